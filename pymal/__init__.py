@@ -1,0 +1,44 @@
+"""Malaria models with delays and noise: write the equations once, then simulate and analyse."""
+
+from pymal import delays
+from pymal._version import __version__
+from pymal.delays import Delay
+from pymal.errors import (
+    AnalysisError,
+    InputError,
+    LimitError,
+    ModelError,
+    ModelWarning,
+    NegativeStateWarning,
+    ReproducibilityWarning,
+    SimulationError,
+    StepSizeWarning,
+)
+from pymal.language.model import Model, State
+from pymal.language.terms import delayed, infection, noise
+from pymal.parameters import Positive, Probability, Range, Rate, Vector
+
+__all__ = [
+    "AnalysisError",
+    "Delay",
+    "InputError",
+    "LimitError",
+    "Model",
+    "ModelError",
+    "ModelWarning",
+    "NegativeStateWarning",
+    "Positive",
+    "Probability",
+    "Range",
+    "Rate",
+    "ReproducibilityWarning",
+    "SimulationError",
+    "State",
+    "StepSizeWarning",
+    "Vector",
+    "__version__",
+    "delayed",
+    "delays",
+    "infection",
+    "noise",
+]

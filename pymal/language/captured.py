@@ -1,0 +1,86 @@
+"""Noticing that a variable which the equations read from outside has changed.
+
+A notebook user who edits a global and runs again expects new results, not the cached trace.
+"""
+
+import inspect
+from collections.abc import Callable, Hashable, Iterator
+from functools import partial
+from types import CodeType, FunctionType
+from typing import Any
+
+from pymal.parameters import Component
+from pymal.parameters.component import hashable, walk
+
+
+class Captured:
+    """The globals, closure cells and class attributes that a model's own functions name."""
+
+    def __init__(self, model: Component) -> None:
+        self._readers: list[Callable[[], Any]] = []
+        self._seen: set[int] = set()
+        for value in (model, *(value for _, value in walk(model))):
+            self._follow(type(value) if isinstance(value, Component) else value)
+        self._values = self._read()
+
+    def changed(self) -> bool:
+        return self._read() != self._values
+
+    def _read(self) -> list[Hashable]:
+        return [_snapshot(reader()) for reader in self._readers]
+
+    def _watch(self, reader: Callable[[], Any], module: str) -> None:
+        value = reader()
+        if not inspect.ismodule(value):
+            self._readers.append(reader)
+            # Libraries do not change under a running program: stay in the user's own module.
+            if getattr(value, "__module__", None) == module:
+                self._follow(value)
+
+    def _follow(self, value: Any) -> None:
+        module = getattr(value, "__module__", None) or ""
+        if id(value) in self._seen or module.partition(".")[0] in ("pymal", "builtins"):
+            return
+        self._seen.add(id(value))
+        if isinstance(value, FunctionType):
+            for name in _names(value.__code__):
+                if name in value.__globals__:
+                    self._watch(partial(value.__globals__.get, name), module)
+            for cell in value.__closure__ or ():
+                self._watch(partial(_contents, cell), module)
+        elif isinstance(value, type):
+            for base in value.__bases__:
+                self._follow(base)
+            for name, member in vars(value).items():
+                if not name.startswith("__") or name == "__call__":
+                    self._watch(partial(vars(value).get, name), module)
+                    self._follow(getattr(member, "fget", getattr(member, "__func__", None)))
+        elif hasattr(value, "__dict__"):
+            self._follow(type(value))
+            self._readers.append(partial(_public_attributes, value))
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)
+
+
+def _contents(cell: Any) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # not yet assigned
+        return None
+
+
+def _public_attributes(instance: Any) -> dict[str, Any]:
+    return {name: value for name, value in vars(instance).items() if not name.startswith("_")}
+
+
+def _snapshot(value: Any, depth: int = 3) -> Hashable:
+    if isinstance(value, dict):
+        value = [*value.keys(), *value.values()]
+    if isinstance(value, list | tuple):
+        return tuple(_snapshot(entry, depth - 1) for entry in value) if depth else None
+    return hashable(value)

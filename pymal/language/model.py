@@ -1,0 +1,73 @@
+"""The base class of models."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from pymal.errors import ModelError, unknown_name
+from pymal.parameters import Component
+
+
+class State:
+    """The states as ``equations`` sees them: ``state.I``, or ``state["I"]`` for any name."""
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self.__dict__.update(values)
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self.__dict__:
+            raise unknown_name("state", name, self.__dict__, "equations")
+        return self.__dict__[name]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return self[name]
+
+
+class Model(Component):
+    """A model: states, parameters and equations, written once for simulation and analysis.
+
+    Annotated class attributes are the parameters. A model is immutable and built from keywords;
+    ``model.replace(beta=0.2)`` gives a changed copy.
+
+    Attributes
+    ----------
+    states
+        Names of the states.
+    infected
+        The states that R0 and the extinction rate are about.
+    nonnegative
+        Whether a run checks the states for going below zero.
+    time_unit
+        Labels the time axis of plots, if set.
+    """
+
+    states: ClassVar[tuple[str, ...]] = ()
+    infected: ClassVar[tuple[str, ...]] = ()
+    nonnegative: ClassVar[bool] = True
+    time_unit: ClassVar[str] = ""
+
+    _settings = frozenset({"states", "infected", "nonnegative", "time_unit"})
+
+    def equations(self, t: Any, state: State) -> Mapping[str, Any]:
+        """The rate of change of each state, by name.
+
+        It runs on symbols, once for each structure: use arithmetic, comparisons, NumPy's
+        functions, `pymal.delayed`, `pymal.noise` and `pymal.infection`.
+        """
+        raise ModelError(
+            f"{type(self).__name__} has no equations: define `equations(self, t, state)`, "
+            "returning each state's rate of change by name."
+        )
+
+    def outputs(self, t: Any, state: State) -> Mapping[str, Any]:
+        """Derived quantities by name, read from a result like states."""
+        return {}
+
+    def disease_free(self) -> Mapping[str, Any] | None:
+        """The disease-free equilibrium by state, or None to have it solved for."""
+        return None
+
+    def sizes(self) -> Mapping[str, int]:
+        """The number of groups of each vector state, where the equations do not reveal it."""
+        return {}

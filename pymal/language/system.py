@@ -1,0 +1,159 @@
+"""A model's equations as flat lists of scalar expressions: what simulation and analysis read."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from pymal.symbolic import graph
+from pymal.symbolic.graph import Node
+from pymal.symbolic.symbol import Symbol, as_symbol
+
+
+class Variable(NamedTuple):
+    """Where a named scalar or vector lies in a flat list."""
+
+    start: int
+    shape: tuple[int, ...]
+
+    @property
+    def indices(self) -> range:
+        return range(self.start, self.start + math.prod(self.shape))
+
+    def symbol(self) -> Symbol:
+        """The state at this place, as equations see it."""
+        return as_symbol([graph.state(index) for index in self.indices]).reshape(self.shape)
+
+
+class Jump(NamedTuple):
+    """At `time`, the states with these indices take these values, all at once."""
+
+    time: float
+    values: Mapping[int, Node]
+
+
+class Rescaling(NamedTuple):
+    """Keeps a linear subsystem from overflowing or underflowing.
+
+    Every `every` steps, `states` and the stored past of all that depends on them are divided by
+    their joint norm, and its logarithm is added to the state `log_norm`.
+    """
+
+    states: tuple[int, ...]
+    log_norm: int
+    every: int
+
+
+def lay_out(shapes: Mapping[str, tuple[int, ...]], start: int = 0) -> dict[str, Variable]:
+    layout = {}
+    for name, shape in shapes.items():
+        layout[name] = Variable(start, shape)
+        start += math.prod(shape)
+    return layout
+
+
+def labels(layout: Mapping[str, Variable]) -> list[str]:
+    """A name for each scalar: ``"I"``, or ``"I[2]"`` for a group."""
+    return [
+        name + (str(list(index)) if index else "")
+        for name, variable in layout.items()
+        for index in np.ndindex(variable.shape)
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """The equations of every model of one structure. Parameters are leaves, not values.
+
+    Attributes
+    ----------
+    states, rates
+        Layout of the flat state vector, and each entry's rate of change, noise included.
+    outputs, output_values
+        The same for derived quantities.
+    infected, nonnegative
+        Indices of the infected states, and of those that a run checks for going negative.
+    added
+        Names of states that were added to the model's own. They start at 0 unless given a history.
+    jumps
+        Changes of state at given times, in order.
+    after_step
+        Changes of state made after every step.
+    until
+        A state that, once it is not 0, says that nothing more is wanted from the path: later
+        output times may then just repeat the last values.
+    rescaling
+        See `Rescaling`.
+    cache
+        Whatever is derived from this system and should live as long as it does.
+    """
+
+    states: Mapping[str, Variable]
+    rates: tuple[Node, ...]
+    outputs: Mapping[str, Variable] = field(default_factory=dict)
+    output_values: tuple[Node, ...] = ()
+    infected: tuple[int, ...] = ()
+    nonnegative: tuple[int, ...] = ()
+    added: tuple[str, ...] = ()
+    jumps: tuple[Jump, ...] = ()
+    after_step: Mapping[int, Node] = field(default_factory=dict)
+    until: int | None = None
+    rescaling: Rescaling | None = None
+    cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @cached_property
+    def nodes(self) -> list[Node]:
+        """Every node of the system, operands first."""
+        changes = [self.after_step, *(jump.values for jump in self.jumps)]
+        changed = [node for change in changes for node in change.values()]
+        return graph.ordered([*self.rates, *self.output_values, *changed])
+
+    @cached_property
+    def noises(self) -> tuple[str, ...]:
+        return tuple(node.value for node in self.nodes if node.op == "noise")
+
+    @cached_property
+    def drift(self) -> tuple[Node, ...]:
+        """The rates without noise."""
+        if not self.noises:
+            return self.rates
+        silent = {graph.noise(name): graph.ZERO for name in self.noises}
+        return tuple(graph.substitute(self.rates, silent))
+
+    @cached_property
+    def delayed_terms(self) -> tuple[Node, ...]:
+        """Each delayed term, after those that it holds."""
+        return tuple(filter(graph.is_delayed, self.nodes))
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return labels(self.states)
+
+    def with_states(self, rates: Mapping[str, Any]) -> Self:
+        """A system with more states, placed after the others, from their rates by name.
+
+        New state k is ``graph.state(len(self.rates) + k)``, and the rates may use it.
+        """
+        symbols = {name: as_symbol(rate) for name, rate in rates.items()}
+        layout = lay_out({name: s.shape for name, s in symbols.items()}, len(self.rates))
+        return replace(
+            self,
+            states={**self.states, **layout},
+            rates=self.rates + flatten(symbols.values()),
+            added=self.added + tuple(rates),
+        )
+
+    def named(self, flat: Sequence[float] | np.ndarray[Any, Any]) -> dict[str, Any]:
+        """A flat state vector as a float or an array for each state."""
+        values = np.asarray(flat, dtype=np.float64)
+        return {
+            name: values[v.indices].reshape(v.shape) if v.shape else float(values[v.start])
+            for name, v in self.states.items()
+        }
+
+
+def flatten(symbols: Iterable[Symbol]) -> tuple[Node, ...]:
+    return tuple(node for symbol in symbols for node in symbol.nodes.flat)

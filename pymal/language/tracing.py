@@ -1,0 +1,209 @@
+"""Running a model's equations on symbols, once for each structure."""
+
+import math
+import threading
+from collections import OrderedDict
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+
+from pymal import limits
+from pymal.errors import InputError, InputTypeError, LimitError, ModelError, unknown_name
+from pymal.language.captured import Captured
+from pymal.language.model import Model, State
+from pymal.language.system import System, Variable, flatten, lay_out
+from pymal.parameters import Component
+from pymal.parameters.component import hashable, values_of
+from pymal.symbolic import graph
+from pymal.symbolic.symbol import Symbol, as_symbol, check_size
+
+Shapes = Mapping[str, tuple[int, ...]]
+
+_CACHED_SYSTEMS = 64
+_systems: OrderedDict[Hashable, tuple[System, Captured]] = OrderedDict()
+_lock = threading.Lock()
+
+
+def trace(model: Model, shapes: Shapes | None = None) -> System:
+    """The system of `model`, shared by all models of its structure.
+
+    `shapes` gives the shapes of any states known to be vectors, from a history for instance.
+    """
+    check_model(model)
+    known = {name: shape for name, shape in (shapes or {}).items() if shape}
+    for name, size in model.sizes().items():
+        if known.setdefault(name, (size,)) != (size,):
+            raise InputError(
+                f"{name} was given shape {known[name]}, but {type(model).__name__} has {size} "
+                f"groups: give {size} values, or one for all."
+            )
+    key = (structure(model), tuple(model.states), frozenset(known.items()))
+    with _lock:
+        entry = _systems.get(key)
+        if entry:
+            _systems.move_to_end(key)
+    if entry is None or entry[1].changed():
+        entry = _trace(model, known), Captured(model)
+        with _lock:
+            _systems[key] = entry
+            if len(_systems) > _CACHED_SYSTEMS:
+                _systems.popitem(last=False)
+    return entry[0]
+
+
+def check_model(model: object) -> None:
+    if not isinstance(model, Model):
+        uncalled = isinstance(model, type) and issubclass(model, Model)
+        remedy = "call the class to make one" if uncalled else "subclass pm.Model and call it"
+        raise InputTypeError(f"model = {model!r} is not a pm.Model instance: {remedy}.")
+
+
+def structure(value: Any) -> Hashable:
+    """What a parameter's value contributes to the form of the equations."""
+    if isinstance(value, float):
+        return float
+    if isinstance(value, np.ndarray):
+        return tuple(value.shape)
+    if isinstance(value, tuple):
+        return tuple(map(structure, value))
+    if not isinstance(value, Component):
+        return type(value).__name__, hashable(value)
+    if value._opaque:
+        return float
+    if "_structure" not in value.__dict__:
+        parts = (
+            structure(v) for name, v in values_of(value).items() if not value._fields[name].data
+        )
+        value.__dict__["_structure"] = (type(value), *parts)
+    key: Hashable = value.__dict__["_structure"]
+    return key
+
+
+def symbolic(value: Any, path: str = "") -> Any:
+    """`value` with a symbol for each number in it. For a model: the ``self`` of its equations."""
+    if isinstance(value, float) or (isinstance(value, Component) and value._opaque):
+        return Symbol(graph.parameter(path))
+    if isinstance(value, np.ndarray):
+        check_size(value.size)
+        return as_symbol([graph.parameter(path, i) for i in range(value.size)]).reshape(value.shape)
+    prefix = f"{path}." if path else ""
+    if isinstance(value, tuple):
+        entries = tuple(symbolic(entry, f"{prefix}{i}") for i, entry in enumerate(value))
+        return as_symbol(entries) if all(isinstance(e, Symbol) for e in entries) else entries
+    if not isinstance(value, Component):
+        return value
+    symbols = {
+        name: Symbol(graph.table(prefix + name))
+        if value._fields[name].data
+        else symbolic(entry, prefix + name)
+        for name, entry in values_of(value).items()
+    }
+    twin = object.__new__(type(value))
+    twin.__dict__.update(symbols, _values=symbols)
+    return twin._in_equations(Symbol(graph.TIME))
+
+
+def symbolic_state(layout: Mapping[str, Variable]) -> State:
+    return State({name: variable.symbol() for name, variable in layout.items()})
+
+
+def _trace(model: Model, known: Shapes) -> System:
+    title = type(model).__name__
+    _check_names(model, known)
+    shapes = {name: known.get(name, ()) for name in model.states}
+    layout, rates = _rates(model, shapes)
+    # A scalar state whose rate is a vector is a vector: widen it and trace again.
+    while wider := {n: r.shape for n, r in rates.items() if r.shape and not shapes[n]}:
+        shapes |= wider
+        layout, rates = _rates(model, shapes)
+    for name, rate in rates.items():
+        if rate.shape not in ((), shapes[name]):
+            raise ModelError(
+                f"{title}: the state {name} has shape {shapes[name]} but its equation has shape "
+                f"{rate.shape}. Give the state and the parameters one value a group."
+            )
+    outputs = _symbols(
+        symbolic(model).outputs(Symbol(graph.TIME), symbolic_state(layout)),
+        f"{title}.outputs",
+    )
+    for name, value in outputs.items():
+        if name in layout:
+            raise ModelError(f"{title}: the output {name!r} is also a state. Rename the output.")
+        if any(node.depends & graph.ON_NOISE for node in value.nodes.flat):
+            raise ModelError(
+                f"{title}: the output {name!r} holds pm.noise, which has no value at an instant. "
+                "Leave the noise out."
+            )
+    flat_rates = flatten(Symbol(np.broadcast_to(rates[n].nodes, shapes[n])) for n in layout)
+    system = System(
+        states=layout,
+        rates=flat_rates,
+        outputs=lay_out({name: value.shape for name, value in outputs.items()}),
+        output_values=flatten(outputs.values()),
+        infected=tuple(index for name in model.infected for index in layout[name].indices),
+        nonnegative=tuple(range(len(flat_rates))) if model.nonnegative else (),
+    )
+    check_size(len(system.nodes))
+    _check_linear_in_noise(system, title)
+    return system
+
+
+def _check_names(model: Model, known: Shapes) -> None:
+    title = type(model).__name__
+    for setting in ("states", "infected"):
+        names = getattr(model, setting)
+        if not isinstance(names, tuple | list) or not all(isinstance(n, str) for n in names):
+            raise ModelError(
+                f"{title}.{setting} = {names!r}: give a tuple of names, such as ('I',) with its "
+                "comma."
+            )
+        if len(set(names)) < len(names):
+            raise ModelError(f"{title}.{setting} = {names!r} repeats a name: list each once.")
+    if not model.states:
+        raise ModelError(f"{title} has no states: name them, as in `states = ('S', 'I')`.")
+    for name in (*model.infected, *known):
+        if name not in model.states:
+            raise unknown_name("state", name, model.states, title)
+
+
+def _rates(model: Model, shapes: Shapes) -> tuple[dict[str, Variable], dict[str, Symbol]]:
+    where = f"{type(model).__name__}.equations"
+    count = sum(map(math.prod, shapes.values()))
+    if count > limits.MAX_STATES or not all(map(math.prod, shapes.values())):
+        raise LimitError(
+            f"{type(model).__name__} has {count:,} scalar states, with shapes {dict(shapes)}: give "
+            f"each state at least one group, and keep the total within {limits.MAX_STATES:,}."
+        )
+    layout = lay_out(shapes)
+    rates = _symbols(symbolic(model).equations(Symbol(graph.TIME), symbolic_state(layout)), where)
+    for name in rates:
+        if name not in layout:
+            raise unknown_name("state", name, layout, where)
+    if missing := [name for name in layout if name not in rates]:
+        raise ModelError(f"{where} gives no rate for {', '.join(missing)}: add it, 0 if constant.")
+    return layout, rates
+
+
+def _symbols(returned: Any, where: str) -> dict[str, Symbol]:
+    if not isinstance(returned, Mapping) or not all(isinstance(key, str) for key in returned):
+        raise ModelError(
+            f"{where} returned {type(returned).__name__}: return a dict from names to expressions."
+        )
+    return {name: as_symbol(value) for name, value in returned.items()}
+
+
+def _check_linear_in_noise(system: System, title: str) -> None:
+    for node in system.nodes:
+        noisy = [bool(arg.depends & graph.ON_NOISE) for arg in node.args]
+        linear = (
+            node.op in ("add", "subtract", "negative", "infection")
+            or (node.op == "multiply" and not all(noisy))
+            or (node.op == "divide" and not noisy[1])
+            or (node.op == "where" and not noisy[0])
+        )
+        if any(noisy) and not linear:
+            raise ModelError(
+                f"{title}.equations applies {node.op} to pm.noise, but equations must be linear in "
+                "the noise: write drift + intensity * pm.noise(name)."
+            )

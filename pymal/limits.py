@@ -1,0 +1,19 @@
+"""Sizes past which a request is refused at once. docs/limits.md explains each."""
+
+MAX_STATES = 200_000
+"""Scalar states of a model, each group of a vector state counted."""
+
+MAX_OPERATIONS = 2_000_000
+"""Operations built while one model's equations are traced."""
+
+MAX_DELAY_STEPS = 20_000_000
+"""Steps that one constant delay may span."""
+
+MAX_WEIGHTS = 4_000_000
+"""Steps that one delay density may span."""
+
+MAX_STEPS = 10**11
+"""Steps of one run."""
+
+MAX_RUNS = 10**10
+"""Paths times rows of ``vary`` in one call."""

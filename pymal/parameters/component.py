@@ -1,0 +1,278 @@
+"""The base class of everything that has parameters."""
+
+import inspect
+import operator
+from collections.abc import Hashable, Iterator, Mapping
+from typing import Any, ClassVar, NoReturn, Self, dataclass_transform
+
+import numpy as np
+
+from pymal.errors import InputError, InputTypeError, ModelError, unknown_name
+from pymal.parameters.fields import Field, Floats, as_number, as_numbers, declared_fields
+from pymal.symbolic.symbol import Symbol
+
+_REQUIRED = inspect.Parameter.empty
+
+
+@dataclass_transform(kw_only_default=True, frozen_default=True)
+class Component:
+    """An immutable, picklable, comparable set of parameters, declared by annotations.
+
+    A parameter holds a number, an array, another component, a tuple of components, or something
+    that shapes the equations: None, a bool, an int, a string or a function.
+    """
+
+    _fields: ClassVar[dict[str, Field]] = {}
+    _positional: ClassVar[bool] = False
+    _settings: ClassVar[frozenset[str]] = frozenset()
+    # Equations see it as one symbol, however many parameters it has: a delay's distribution.
+    _opaque: ClassVar[bool] = False
+
+    def __init_subclass__(cls, *, kw_only: bool = True, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls._positional = not kw_only
+        fields: dict[str, Field] = {}
+        for base in reversed(cls.__mro__[1:]):
+            fields |= getattr(base, "_fields", {})
+        for name, field in declared_fields(cls).items():
+            if name in cls._settings:
+                continue
+            if name not in fields and any(hasattr(base, name) for base in cls.__bases__):
+                raise ModelError(
+                    f"{cls.__name__} names a parameter {name!r}, which its base class uses for "
+                    f"something else. Rename it, for instance to {name + '_'!r}."
+                )
+            # Restating `beta: float = 0.5` in a subclass must not drop the inherited checks.
+            fields[name] = fields.get(name, field) if field == Field(numeric=True) else field
+        cls._fields = fields
+        if cls.__init__ is Component.__init__:
+            kind = inspect.Parameter.KEYWORD_ONLY
+            kind_used = kind if kw_only else inspect.Parameter.POSITIONAL_OR_KEYWORD
+            signature = inspect.Signature(
+                [
+                    inspect.Parameter(n, kind_used, default=getattr(cls, n, _REQUIRED))
+                    for n in fields
+                ],
+                __validate_parameters__=False,
+            )
+        else:
+            signature = None
+        cls.__signature__ = signature  # type: ignore[attr-defined]
+
+    def __init__(self, /, *args: Any, **given: Any) -> None:
+        cls = type(self)
+        if args and (not cls._positional or len(args) > len(cls._fields)):
+            raise InputTypeError(
+                f"{cls.__name__} got {len(args)} values without names: give its parameters as "
+                f"keywords ({', '.join(cls._fields)})."
+            )
+        for name, value in zip(cls._fields, args, strict=False):
+            if name in given:
+                raise InputTypeError(f"{cls.__name__} got {name} twice: give it once.")
+            given[name] = value
+        for name in cls._fields:
+            if name not in given:
+                given[name] = getattr(cls, name, _REQUIRED)
+                if given[name] is _REQUIRED:
+                    raise InputTypeError(f"{cls.__name__} has no default for {name}: pass {name}=.")
+        self.__dict__["_values"] = dict.fromkeys(cls._fields)
+        self._assign(given)
+
+    def _assign(self, changes: Mapping[str, Any]) -> None:
+        values = self.__dict__["_values"]
+        nested: dict[str, dict[str, Any]] = {}
+        for path, value in changes.items():
+            name, dot, rest = path.partition(".")
+            if name not in self._fields:
+                raise _no_such_parameter(self, path)
+            if dot:
+                nested.setdefault(name, {})[rest] = value
+            else:
+                self._set(name, value)
+        for name, inner in nested.items():
+            for rest in inner:
+                lookup(self, f"{name}.{rest}")
+            self._set(name, _replaced(values[name], inner))
+        if type(self).validate is not Component.validate and not any(
+            isinstance(value, Symbol) for _, value in walk(self)
+        ):
+            self.validate()
+
+    def _set(self, name: str, given: Any) -> None:
+        value = _checked(name, self._fields[name], given)
+        self.__dict__["_values"][name] = value
+        # A SciPy distribution reads back as the object that the user gave.
+        foreign = isinstance(value, Component) and value._opaque
+        self.__dict__[name] = given if foreign else value
+
+    def validate(self) -> None:
+        """Override to check parameters against each other; raise ValueError if they conflict."""
+
+    def replace(self, /, **changes: Any) -> Self:
+        """A copy with some parameters changed. Nested ones: ``replace(**{"T2.mean": 12})``."""
+        copy = object.__new__(type(self))
+        copy.__setstate__(self.__getstate__())
+        copy._assign(changes)
+        return copy
+
+    def parameters(self) -> dict[str, float | Floats]:
+        """Every number or array that can be varied and fitted, by dotted name."""
+        return {name: value for name, value in walk(self) if isinstance(value, float | np.ndarray)}
+
+    def _in_equations(self, t: Symbol) -> Any:
+        """What equations see for this parameter. `self` holds symbols when this is called."""
+        return self
+
+    def _extremes(self) -> Floats | None:
+        """The least and greatest value, if this stands in for a number, as a forcing does."""
+        return None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Only parameters: anything else in __dict__ is a cache, which a copy must not inherit.
+        state = {name: self.__dict__[name] for name in self._fields}
+        return state | {"_values": dict(self.__dict__["_values"])}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for value in state["_values"].values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+        self.__dict__.update(state)
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError(
+            f"{type(self).__name__} is immutable: use .replace({name}=...) for a changed copy."
+        )
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError(f"{type(self).__name__} is immutable: {name} cannot be deleted.")
+
+    def _identity(self) -> Hashable:
+        if "_key" not in self.__dict__:
+            self.__dict__["_key"] = (type(self), *map(hashable, values_of(self).values()))
+        key: Hashable = self.__dict__["_key"]
+        return key
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Component) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={_shown(value)}" for name, value in values_of(self).items())
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def values_of(component: Component) -> dict[str, Any]:
+    """A component's own parameters, in the form that pymal computes with. Do not change it."""
+    values: dict[str, Any] = component.__dict__["_values"]
+    return values
+
+
+def children(value: Any) -> dict[str, Any]:
+    """What the next part of a dotted name selects from: parameters, or a tuple's positions."""
+    if isinstance(value, Component):
+        return values_of(value)
+    if isinstance(value, tuple):
+        return {str(position): entry for position, entry in enumerate(value)}
+    return {}
+
+
+def walk(parent: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Every parameter under `parent`, nested ones too but not tables of data, by dotted name."""
+    for name, value in children(parent).items():
+        if not (isinstance(parent, Component) and parent._fields[name].data):
+            yield prefix + name, value
+            if isinstance(value, Component | tuple):
+                yield from walk(value, f"{prefix}{name}.")
+
+
+def lookup(component: Component, path: str) -> Any:
+    """The parameter with a dotted name. A SciPy distribution comes back in pymal's wrapper."""
+    value: Any = component
+    for name in path.split("."):
+        try:
+            value = children(value)[name]
+        except KeyError:
+            raise _no_such_parameter(component, path) from None
+    return value
+
+
+def hashable(value: Any) -> Hashable:
+    if isinstance(value, np.ndarray):
+        return value.shape, value.tobytes()
+    if isinstance(value, tuple):
+        return tuple(map(hashable, value))
+    return value if isinstance(value, Hashable) else id(value)
+
+
+def _no_such_parameter(component: Component, path: str) -> InputError:
+    known = dict.fromkeys([*component._fields, *(name for name, _ in walk(component))])
+    error = unknown_name("parameter", path, known, type(component).__name__)
+    if isinstance(getattr(type(component), path, None), int | float):
+        return type(error)(f"{error} To make {path} a parameter, annotate it: `{path}: float`.")
+    return error
+
+
+def _replaced(value: Any, changes: dict[str, Any]) -> Any:
+    if isinstance(value, Component):
+        return value.replace(**changes)
+    entries = children(value)
+    for path, new in changes.items():
+        position, dot, rest = path.partition(".")
+        entries[position] = _replaced(entries[position], {rest: new}) if dot else new
+    return tuple(entries.values())
+
+
+def _checked(name: str, field: Field, value: Any) -> Any:
+    if isinstance(value, Symbol):
+        return value
+    if field.convert:
+        value = field.convert.function(name, value)
+    elif field.fixed and value is not None:
+        value = _checked_setting(name, field.fixed, value)
+    elif type(value) in (float, int):
+        value = as_number(name, value)
+    elif hasattr(value, "cdf") or (isinstance(value, Component) and value._opaque):
+        raise InputTypeError(
+            f"{name} was given a distribution, which only a delay takes: give a number, or "
+            f"annotate the parameter as `{name}: pm.Delay`."
+        )
+    elif isinstance(value, list | tuple) and any(isinstance(v, Component) for v in value):
+        value = tuple(_checked(f"{name}.{i}", field, entry) for i, entry in enumerate(value))
+    elif value is None:
+        return _checked_none(name, field)
+    elif isinstance(value, str) and not field.numeric:
+        return value
+    elif not (isinstance(value, Component) or (callable(value) and not field.numeric)):
+        numbers = as_numbers(name, value)
+        value = numbers if numbers.ndim else float(numbers)
+    if field.bounds:
+        extremes = value._extremes() if isinstance(value, Component) else value
+        if isinstance(extremes, int | float | np.ndarray):
+            label = f"{name}: its (least, greatest) value" if extremes is not value else name
+            field.bounds.check(label, extremes)
+    return value
+
+
+def _checked_none(name: str, field: Field) -> None:
+    if field.numeric and not field.optional:
+        raise InputTypeError(f"{name} = None is not numeric: give a number.")
+
+
+def _checked_setting(name: str, kind: type, value: Any) -> Any:
+    if kind is int and hasattr(value, "__index__"):
+        return operator.index(value)
+    if kind is int and isinstance(value, float) and value.is_integer():
+        return int(value)
+    if isinstance(value, kind) or (kind is bool and isinstance(value, np.bool_)):
+        return kind(value)
+    raise InputTypeError(
+        f"{name} = {value!r}, but it is annotated {kind.__name__}: give one, or annotate it float."
+    )
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return repr(value.tolist()) if value.size <= 12 else f"<array of shape {value.shape}>"
+    return repr(value)
