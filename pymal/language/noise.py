@@ -17,7 +17,7 @@ _ZERO_IF_ALL = {
     "subtract": (0, 1),
     "where": (1, 2),
     "negative": (0,),
-    "infection": (0,),
+    **dict.fromkeys(graph.MARKS, (0,)),
     "sqrt": (0,),
     "absolute": (0,),
 }

@@ -1,4 +1,4 @@
-"""The three terms that the language adds to NumPy's functions."""
+"""The terms that the language adds to NumPy's functions."""
 
 import operator
 from typing import Any
@@ -86,3 +86,15 @@ def noise(name: str, size: int | None = None) -> Any:
 def infection(expression: Any) -> Any:
     """Mark `expression` as new infections, for R0. Its value is unchanged."""
     return elementwise(graph.infection, expression)
+
+
+def flow(name: str, expression: Any) -> Any:
+    """Name a flow, so that it can be counted over reporting intervals. Its value is unchanged.
+
+    Different expressions given one name are added up when counted.
+    """
+    if not isinstance(name, str):
+        raise ModelError(f"pm.flow got the name {name!r}: give a string, such as 'cases'.")
+    symbol = as_symbol(expression)
+    marked = [graph.flow(node, name, symbol.shape, i) for i, node in enumerate(symbol.nodes.flat)]
+    return as_symbol(marked).reshape(symbol.shape)

@@ -197,7 +197,7 @@ def _check_linear_in_noise(system: System, title: str) -> None:
     for node in system.nodes:
         noisy = [bool(arg.depends & graph.ON_NOISE) for arg in node.args]
         linear = (
-            node.op in ("add", "subtract", "negative", "infection")
+            node.op in ("add", "subtract", "negative", *graph.MARKS)
             or (node.op == "multiply" and not all(noisy))
             or (node.op == "divide" and not noisy[1])
             or (node.op == "where" and not noisy[0])

@@ -22,7 +22,7 @@ def evaluate(roots: Iterable[Node], leaf: Callable[[Node], Any]) -> list[Any]:
         for node in graph.ordered(roots, lambda node: node.op in ("delayed", "law")):
             if node.op == "constant":
                 values[node] = node.value
-            elif node.op == "infection":
+            elif node.op in graph.MARKS:
                 values[node] = values[node.args[0]]
             elif node.op in OPCODES:
                 values[node] = graph.compute(node.op, *(values[arg] for arg in node.args))
@@ -32,8 +32,8 @@ def evaluate(roots: Iterable[Node], leaf: Callable[[Node], Any]) -> list[Any]:
 
 
 def partials(node: Node) -> tuple[Node, ...]:
-    """The derivative of an operation or an infection mark by each of its operands."""
-    if node.op == "infection":
+    """The derivative of an operation or a mark by each of its operands."""
+    if node.op in graph.MARKS:
         return (graph.ONE,)
     rule = OPERATIONS[OPCODES[node.op]].partials
     if rule is None:
@@ -56,6 +56,8 @@ def differentiate(roots: Iterable[Node], direction: Mapping[Node, Node]) -> list
             rate[node] = ZERO
         elif node.op in ("delayed", "infection"):
             rate[node] = graph.rebuild(node, (rate[node.args[0]], *node.args[1:]))
+        elif node.op == "flow":
+            rate[node] = rate[node.args[0]]
         elif node.op == "where":
             # Select, since multiplying by 0 would let a NaN in the other branch through.
             rate[node] = graph.apply("where", node.args[0], *(rate[arg] for arg in node.args[1:]))

@@ -12,6 +12,7 @@
 ``"delayed"``           expression, delay, mortality None
 ``"law"``               its symbolic parameters      (distribution, their dotted names)
 ``"infection"``         expression                   None
+``"flow"``              expression                   (name, its shape, flat index in it)
 any in ``OPERATIONS``   operands                     None
 ======================  ===========================  ======================================
 
@@ -34,6 +35,9 @@ ON_STATE = 4
 ON_NOISE = 8
 ON_PAST = 16
 ON_ANY_TIME = ON_TIME | ON_SCHEDULE
+
+MARKS = ("infection", "flow")
+"""Operations that label their one operand and change no value."""
 
 
 class Clock(NamedTuple):
@@ -121,6 +125,10 @@ def delayed(expression: Node, delay: Node, mortality: Node) -> Node:
 
 def infection(expression: Node) -> Node:
     return ZERO if expression is ZERO else _intern("infection", (expression,))
+
+
+def flow(expression: Node, name: str, shape: tuple[int, ...], index: int) -> Node:
+    return _intern("flow", (expression,), (name, shape, index))
 
 
 def _time(clock: Clock) -> Node:
@@ -243,8 +251,8 @@ def rebuild(node: Node, args: Sequence[Node]) -> Node:
             return delayed(*args)
         case "infection":
             return infection(*args)
-        case "law":
-            return _intern("law", tuple(args), node.value)
+        case "law" | "flow":
+            return _intern(node.op, tuple(args), node.value)
     return apply(node.op, *args)
 
 
