@@ -15,7 +15,7 @@ from pymal.errors import (
     StepSizeWarning,
 )
 from pymal.language.model import Model, State
-from pymal.language.terms import delayed, infection, noise
+from pymal.language.terms import delayed, flow, infection, noise
 from pymal.parameters import Positive, Probability, Range, Rate, Vector
 
 __all__ = [
@@ -39,6 +39,7 @@ __all__ = [
     "__version__",
     "delayed",
     "delays",
+    "flow",
     "infection",
     "noise",
 ]
