@@ -17,3 +17,6 @@ MAX_STEPS = 10**11
 
 MAX_RUNS = 10**10
 """Paths times rows of ``vary`` in one call."""
+
+MAX_CELLS = 32_000_000
+"""Intervals that one delay density is integrated over, or point masses that it has."""
