@@ -1,0 +1,1 @@
+"""The delayed SEIRS model as one would solve it without pymal. Nothing here imports pymal."""
