@@ -13,7 +13,8 @@ NEGLIGIBLE = 1e-290
 _TOLERANCE = 1e-14
 # A polynomial's rounding error is relative to its largest value, so bound a panel's range.
 _LARGEST_RANGE = 20.0
-_MISSED_MASS = 1e-11
+# Some of SciPy's distribution functions are themselves integrals, good to about this.
+_MISSED_MASS = 3e-8
 _FEWEST_FLOATS = 256
 _MOST_PANELS = 50_000
 _GRADING = 0.5 ** np.arange(1, 21)
@@ -59,7 +60,8 @@ def approximate(
         blurred = smooth & (noise * sampled > 2e-15)
         series[blurred] *= (known[blurred] / sampled[blurred])[:, None]
         done.append(Panels(low, high, series).select(smooth & (series[:, 0] > 0)))
-        done.append(Panels.flat(low[flat], high[flat], known[flat]))
+        lumps = known if mass_between else np.median(values, axis=1) * width
+        done.append(Panels.flat(low[flat], high[flat], lumps[flat]))
         rough = ~(smooth | empty | flat)
         low, high = _split(low[rough], high[rough], edges[0], edges[-1])
     return Panels.joined(done)

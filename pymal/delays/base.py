@@ -182,6 +182,11 @@ class Distribution(Component):
             return measure.weighted(1 / measure.total)
 
     @cached_property
+    def _whole(self) -> Measure:
+        with np.errstate(all="ignore"):
+            return self._up_to(self._end)
+
+    @cached_property
     def _cut_transform(self) -> Transform:
         return Transform(*self._cut)
 
@@ -189,8 +194,7 @@ class Distribution(Component):
     def _whole_transform(self) -> Transform:
         if self._end <= self.reach:
             return self._cut_transform
-        measure = self._up_to(self._end)
-        return Transform(*measure.weighted(1 / measure.total))
+        return Transform(*self._whole.weighted(1 / self._whole.total))
 
     def _check_count(self, count: float, limit: int, width: float) -> None:
         if count > limit:

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, TypeAlias
 
-from pymal.delays import scipy_laws
+from pymal.delays import scipy_laws, scipy_objects
 from pymal.delays.base import HEAVY_TAIL_REMEDY, Constant, Distribution
 from pymal.errors import InputError, InputTypeError
 from pymal.parameters import Component, Convert, Range, as_number, as_numbers
@@ -32,7 +32,11 @@ def single_delay(name: str, value: Any) -> Any:
     """A float or a distribution, whose mean may be infinite. A symbol passes as it is."""
     if isinstance(value, Distribution | Symbol):
         return value
-    if _is_law(value):
+    if isinstance(value, type):
+        raise InputTypeError(
+            f"{name} is the class {value.__name__}, not a distribution: call it with its parameters."
+        )
+    if scipy_objects.is_scipy(value):
         return scipy_laws.wrap(value, name)
     if callable(value) or isinstance(value, Component):
         raise InputTypeError(
@@ -44,12 +48,6 @@ def single_delay(name: str, value: Any) -> Any:
     return number
 
 
-def _is_law(value: Any) -> bool:
-    if isinstance(value, type) and issubclass(value, Distribution):
-        return True
-    return isinstance(value, Distribution) or scipy_laws.is_scipy(value)
-
-
 def _with_mean(name: str, delay: Any) -> Any:
     if isinstance(delay, Distribution) and not delay._has_mean():
         raise InputError(f"{name} = {delay!r} has no finite mean. {HEAVY_TAIL_REMEDY}")
@@ -58,7 +56,7 @@ def _with_mean(name: str, delay: Any) -> Any:
 
 def _delay_parameter(name: str, value: Any) -> Any:
     def is_object(entry: Any) -> bool:
-        return _is_law(entry) or callable(entry) or isinstance(entry, Component)
+        return scipy_objects.is_scipy(entry) or callable(entry) or isinstance(entry, Component)
 
     if type(value) in (float, int) or is_object(value):
         return _with_mean(name, single_delay(name, value))

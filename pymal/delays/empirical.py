@@ -1,6 +1,5 @@
 """Delays as they were observed."""
 
-import hashlib
 from functools import cached_property
 from typing import Any, Self
 
@@ -10,6 +9,7 @@ from numpy.typing import ArrayLike
 from pymal.delays.base import Distribution, Measure
 from pymal.delays.panels import Panels
 from pymal.errors import InputError
+from pymal.fingerprint import digest
 from pymal.parameters import Data, Range, as_numbers
 from pymal.parameters.fields import Floats
 
@@ -117,12 +117,6 @@ class Empirical(Distribution):
 
     def _scaled(self, factor: float) -> Distribution:
         return self.replace(lags=self.lags * factor)
-
-
-def digest(*arrays: Floats) -> str:
-    """A short text that tells apart arrays too long to print."""
-    data = b"".join(np.asarray(array, dtype="<f8").tobytes() for array in arrays)
-    return hashlib.sha256(data).hexdigest()[:12]
 
 
 def _column(name: str, values: Any) -> Floats:

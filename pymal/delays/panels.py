@@ -72,6 +72,16 @@ class Panels(NamedTuple):
         values: Floats = 2 * chebyshev.chebval(2 * shares - 1, series, tensor=False)
         return values
 
+    def mass_above(self, t: Floats) -> Floats:
+        """The mass above each lag, for panels that do not overlap."""
+        panels = self.select(np.argsort(self.low))
+        rows = np.minimum(np.searchsorted(panels.high, t), len(panels.low) - 1)
+        low, high = panels.low[rows, None], panels.high[rows, None]
+        left = np.clip((high - t[:, None]) / (high - low), 0, 1)
+        later = np.append(panels.masses[:0:-1].cumsum()[::-1], 0)
+        above: Floats = later[rows] + (left * panels.values(rows, 1 - left * _NODES)) @ _WEIGHTS
+        return above
+
     def cut_at_multiples(self, width: float) -> tuple[Floats, Floats, Indices]:
         """A Gauss rule for each piece that multiples of `width` cut the panels into.
 
