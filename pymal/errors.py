@@ -32,6 +32,10 @@ class LimitError(InputError):
     """The request exceeds a documented limit or the machine's memory."""
 
 
+class FileFormatError(InputError):
+    """A file is not one that pymal saved, is from a newer version, or is damaged."""
+
+
 class SimulationError(ValueError):
     """A run turned NaN or infinite, or negative under ``on_negative="raise"``."""
 

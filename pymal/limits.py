@@ -20,3 +20,6 @@ MAX_RUNS = 10**10
 
 MAX_CELLS = 32_000_000
 """Intervals that one delay density is integrated over, or point masses that it has."""
+
+MAX_UNPACKED_BYTES = 2**30
+"""Bytes that a compressed file may unpack to. pymal's own files are not compressed."""

@@ -1,14 +1,20 @@
 """What every result has in common."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import dataclass, fields
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from pymal._version import __version__
+from pymal.errors import FileFormatError
 from pymal.parameters import Component
 from pymal.parameters.component import values_of
+from pymal.results import export
+from pymal.results.archive import Path, read_tree, write_tree
+from pymal.results.export import Labelled
+
+__all__ = ["RECORDS", "Labelled", "Provenance", "Result", "Seed", "load"]
 
 Seed: TypeAlias = int | np.random.SeedSequence
 
@@ -45,12 +51,23 @@ class Provenance:
             model.__dict__["_described"] = numbers | others
         return cls(model=type(model).__name__, parameters=dict(model.__dict__["_described"]), **run)
 
+    def _attributes(self) -> dict[str, Any]:
+        """As flat attributes, of the types that netCDF and Parquet files can hold."""
+        run = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "parameters"}
+        named = run | {f"parameters.{name}": value for name, value in self.parameters.items()}
+        return {name: _attribute(value) for name, value in named.items() if value is not None}
 
-class Labelled(NamedTuple):
-    """A result's numbers with named dimensions: name -> (dimensions, array), as xarray takes."""
 
-    variables: Mapping[str, tuple[tuple[str, ...], Any]]
-    coordinates: Mapping[str, tuple[tuple[str, ...], Any]]
+def _attribute(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist() if value.ndim <= 1 else str(value.tolist())
+    if isinstance(value, float | str) or (type(value) is int and abs(value) < 2**63):
+        return value
+    return " ".join(repr(value).split())
+
+
+# The only classes that loading a file can build, by their names in it.
+RECORDS: dict[str, type] = {"Provenance": Provenance}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -63,7 +80,63 @@ class Result:
 
     provenance: Provenance
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # Ours go by bare name, so that they can move between modules; a user's cannot shadow them.
+        ours = cls.__module__.partition(".")[0] == "pymal"
+        RECORDS[cls.__name__ if ours else f"{cls.__module__}.{cls.__qualname__}"] = cls
+
+    def save(self, path: Path) -> None:
+        """Write the result to a file that `pymal.load` and ``numpy.load`` read.
+
+        Parameters
+        ----------
+        path
+            Used as given; ``.npz`` is the usual ending. A file already there is replaced only
+            once the new one is complete.
+        """
+        write_tree(path, self, kind="result", records=RECORDS)
+
+    def to_dataframe(self) -> Any:
+        """A tidy ``pandas.DataFrame``: a column for each dimension, then one for each variable.
+
+        A variable is repeated along any dimension that it lacks. Variables whose dimensions have
+        nothing to do with each other get separate rows. The provenance is in ``attrs``.
+        """
+        return export.to_dataframe(self._labelled(), self.provenance._attributes())
+
+    def to_xarray(self) -> Any:
+        """An ``xarray.Dataset`` with named dimensions, and the provenance in ``attrs``."""
+        return export.to_xarray(self._labelled(), self.provenance._attributes())
+
     def _labelled(self) -> Labelled:
         """The numbers to export. By default, the scalar fields."""
-        scalars = {n: ((), v) for n, v in vars(self).items() if isinstance(v, int | float)}
-        return Labelled(scalars, {})
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        numbers = int | float | complex | np.number | np.bool_
+        return Labelled({n: ((), v) for n, v in values.items() if isinstance(v, numbers)}, {})
+
+
+def load(path: Path) -> Any:
+    """Read back a result that its ``save`` method wrote.
+
+    Nothing in the file is executed or imported.
+
+    Parameters
+    ----------
+    path
+        The file.
+
+    Returns
+    -------
+    Result
+        Of the class that was saved, with the same numbers to the last bit.
+
+    Raises
+    ------
+    FileFormatError
+        If the file is not pymal's, is from a newer version, or is truncated or damaged.
+    """
+    result = read_tree(path, kind="result", records=RECORDS)
+    if not isinstance(result, Result) or not isinstance(result.provenance, Provenance):
+        raise FileFormatError(f"{str(path)!r} is damaged: it holds no result. Repeat the run.")
+    return result
