@@ -1,6 +1,6 @@
 """Malaria models with delays and noise: write the equations once, then simulate and analyse."""
 
-from pymal import delays, incidence, models
+from pymal import delays, forcing, incidence, models
 from pymal._version import __version__
 from pymal.delays import Delay
 from pymal.errors import (
@@ -40,6 +40,7 @@ __all__ = [
     "delayed",
     "delays",
     "flow",
+    "forcing",
     "incidence",
     "infection",
     "models",
