@@ -17,6 +17,7 @@ from pymal.errors import (
 from pymal.language.model import Model, State
 from pymal.language.terms import delayed, flow, infection, noise
 from pymal.parameters import Positive, Probability, Range, Rate, Vector
+from pymal.results.base import load
 
 __all__ = [
     "AnalysisError",
@@ -43,6 +44,7 @@ __all__ = [
     "forcing",
     "incidence",
     "infection",
+    "load",
     "models",
     "noise",
 ]
