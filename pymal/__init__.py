@@ -5,6 +5,7 @@ from pymal._version import __version__
 from pymal.delays import Delay
 from pymal.errors import (
     AnalysisError,
+    FileFormatError,
     InputError,
     LimitError,
     ModelError,
@@ -22,6 +23,7 @@ from pymal.results.base import load
 __all__ = [
     "AnalysisError",
     "Delay",
+    "FileFormatError",
     "InputError",
     "LimitError",
     "Model",
