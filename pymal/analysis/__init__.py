@@ -1,0 +1,1 @@
+"""What follows from the exact derivatives of a model's equations: R0, equilibria, stability."""

@@ -1,0 +1,80 @@
+"""Totals that the equations conserve, such as a closed population's size."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymal.analysis.drift import Drift, Point
+from pymal.analysis.tape import Indices
+from pymal.parameters.fields import Floats
+
+
+class Conserved(NamedTuple):
+    """Each row of `states` x + `waiting` e is constant, e being the expressions that are delayed.
+
+    `waiting` counts those who are inside a delay and in no state. Total k makes the equation of
+    state ``rows[k]`` redundant.
+    """
+
+    rows: Indices
+    states: Floats
+    waiting: Floats
+
+    def totals(self, point: Point) -> Floats:
+        return self.states @ point.state + self.waiting @ point.expressions
+
+    def gradient(self, point: Point) -> Floats:
+        linear, n = point.linear, len(point.state)
+        slopes = linear.matrix[n:, :n] + linear.matrix[n:, n:] @ linear.spread(linear.survival)
+        return self.states + self.waiting @ slopes
+
+
+def conserved(drift: Drift, near: Floats) -> Conserved:
+    """The sums of states whose rate is zero whatever the state, tried around the state `near`."""
+    n, terms = drift.size, len(drift.kernels)
+    none = Conserved(np.empty(0, dtype=np.intp), np.empty((0, n)), np.empty((0, terms)))
+    sizes = np.abs(near)
+    filler = sizes[sizes > 0].min() if sizes.any() else 1.0
+    scatter = np.random.default_rng(0).uniform(0.1, 0.9, (2, n))
+    points = [drift.at(state) for state in scatter * np.where(sizes > 0, sizes, filler / n)]
+    columns, gross = [], []
+    for point in points:
+        columns += [point.jacobian, point.rates[:, None]]
+        gross += [point.linear.absolute.jacobian(drift.survival), point.rounding[:, None]]
+    samples, size = np.hstack(columns), np.hstack(gross)
+    if not np.isfinite(samples).all():
+        return none
+    by_column = _nonzero(size.max(axis=0))
+    by_row = _nonzero((size / by_column).max(axis=1))
+    samples = samples / by_column / by_row[:, None]
+    # The triangular factor has the same left null space and is far cheaper to decompose.
+    square = np.linalg.qr(samples.T, mode="r").T
+    count = int((np.linalg.svd(square, compute_uv=False) < 1e-13).sum())
+    if not count:
+        return none
+    from scipy.linalg import qr
+
+    basis = np.linalg.svd(square)[0][:, n - count :].T
+    rows = qr(basis, mode="r", pivoting=True)[1][:count].astype(np.intp)
+    # The echelon form keeps apart totals of very different sizes, such as people and mosquitoes.
+    basis = np.linalg.solve(basis[:, rows], basis)
+    weights = np.where(np.abs(basis) > 1e-11, basis, 0.0) / by_row * by_row[rows, None]
+    first, second = (_waiting(point, weights) for point in points)
+    if not np.allclose(first, second, rtol=1e-8, atol=0):
+        return none
+    return Conserved(rows, weights, first)
+
+
+def _waiting(point: Point, weights: Floats) -> Floats:
+    """Weights of the expressions: the total's rate holds c (d - survival e), of which c E[T] e."""
+    linear, n = point.linear, len(point.state)
+    nested = np.eye(len(linear.kernels)) - linear.survival[:, None] * linear.matrix[n:, n:]
+    uses = np.linalg.solve(nested.T, linear.matrix[:n, n:].T).T
+    net = weights @ uses
+    net[np.abs(net) < 1e-10 * (np.abs(weights) @ np.abs(uses))] = 0.0
+    found: Floats = -net * linear.transforms(0.0, 1)
+    return found
+
+
+def _nonzero(sizes: Floats) -> Floats:
+    return np.where(sizes > 0, sizes, 1.0)

@@ -1,0 +1,94 @@
+"""Where characteristic roots can lie, and how many there are, by the argument principle."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymal.analysis.linear import Complexes, Linear
+from pymal.parameters.fields import Floats
+
+
+def logarithm(linear: Linear, z: Complexes) -> tuple[Complexes, Complexes]:
+    """The logarithm of the characteristic determinant at each `z`, and its derivative."""
+    values, slopes = np.empty((2, len(z)), dtype=complex)
+    batch = max(1, 200_000 // len(linear.matrix) ** 2)
+    for start in range(0, len(z), batch):
+        part = slice(start, start + batch)
+        with np.errstate(all="ignore"):
+            matrix, derivative = linear.characteristic(z[part])
+            sign, size = np.linalg.slogdet(matrix)
+            singular = ~np.isfinite(size)
+            matrix[singular] = np.eye(linear.size)
+            trace = np.einsum("kij,kji->k", np.linalg.inv(matrix), derivative)
+        values[part], slopes[part] = size + 1j * np.angle(sign), np.where(singular, np.inf, trace)
+    return values, slopes
+
+
+def extent(linear: Linear, left: float) -> tuple[float, float]:
+    """Bounds on the real and imaginary parts of the roots to the right of `left`.
+
+    Write the characteristic matrix as z - diagonal - rest. It is regular wherever |z - diagonal|
+    outweighs a bound on |rest|, in that their difference is an M-matrix.
+    """
+    diagonal = linear.matrix.diagonal()[: linear.size]
+    with np.errstate(all="ignore"):
+        rest = linear.absolute.jacobian(linear.transforms(left)) - np.diag(np.abs(diagonal))
+    if not np.isfinite(rest).all():
+        return np.inf, np.inf
+
+    def outweighs(distance: Floats) -> bool:
+        try:
+            # The margin keeps the eigenvalues that `count` takes away from the branch point.
+            weights = np.linalg.solve(np.diag(0.95 * distance) - rest, np.ones(len(rest)))
+        except np.linalg.LinAlgError:
+            return False
+        return bool((weights > 0).all())
+
+    least = 0.01 / linear.lag
+    gap = np.maximum(left - diagonal, 0.0)
+    if outweighs(gap):
+        return left, 0.0
+    width = _first(lambda x: outweighs(np.maximum(left + x - diagonal, 0.0)), least)
+    return left + width, _first(lambda y: outweighs(np.hypot(gap, y)), least)
+
+
+def _first(holds: Callable[[float], bool], value: float) -> float:
+    """A value of at least `value` for which `holds` is true, within a factor 1.5 of the least."""
+    while not holds(value) and value < 1e300:
+        value *= 16
+    for factor in (4, 2, 1.5):
+        if holds(value / factor):
+            value /= factor
+    return value
+
+
+def count(linear: Linear, left: float, heights: Floats) -> int | None:
+    """The number of roots to the right of `left`. None if one lies too near that line.
+
+    `heights` rise from 0 to the bound that `extent` gives, and resolve the transforms.
+    """
+    z = left + 1j * heights
+    # Beyond the bound the determinant is a product of factors none of which can wind round 0, so
+    # its argument at the top is known and only the way down to the real axis has to be followed.
+    shifts = z[-1] - linear.matrix.diagonal()[: linear.size]
+    factors = np.linalg.eigvals(linear.characteristic(z[-1])[0] / shifts[:, None])
+    angle = np.angle(shifts).sum() + np.angle(factors).sum()
+    points = np.array([z, *logarithm(linear, z)])
+    lower, upper = points[:, :-1], points[:, 1:]
+    for _ in range(60):
+        with np.errstate(invalid="ignore"):
+            step = upper[0] - lower[0]
+            expected = step * (lower[2] + upper[2]) / 2
+            surprise = upper[1] - lower[1] - expected
+            surprise = surprise.real + 1j * np.angle(np.exp(1j * surprise.imag))
+            smooth = (np.abs(surprise) < 0.2) & (np.abs(step * (upper[2] - lower[2])) < 1)
+        angle -= (expected + surprise)[smooth].imag.sum()
+        if smooth.all():
+            return round(angle / np.pi) if abs(np.sin(angle)) < 0.01 else None
+        lower, upper = lower[:, ~smooth], upper[:, ~smooth]
+        if lower.shape[1] > 20_000:
+            break
+        z = (lower[0] + upper[0]) / 2
+        middle = np.array([z, *logarithm(linear, z)])
+        lower, upper = np.hstack([lower, middle]), np.hstack([middle, upper])
+    return None

@@ -1,0 +1,193 @@
+"""A model's equations without noise, evaluated and linearised where the states are constant."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymal.analysis.kernels import Kernel, kernel_of
+from pymal.analysis.linear import Linear, Mask
+from pymal.analysis.tape import Tape
+from pymal.errors import AnalysisError, InputError, InputTypeError, LimitError, unknown_name
+from pymal.language.binding import delay_of, mortality_of
+from pymal.language.model import Model
+from pymal.language.system import System
+from pymal.language.tracing import trace
+from pymal.parameters import as_numbers
+from pymal.parameters.fields import Floats
+from pymal.symbolic import graph
+from pymal.symbolic.graph import Node
+
+MAX_VARIABLES = 6_000
+"""Scalar states and delayed terms of a model under analysis, which uses dense matrices."""
+
+
+class Point(NamedTuple):
+    """The equations at a constant state. `rounding` is the size of the terms in each rate."""
+
+    state: Floats
+    rates: Floats
+    rounding: Floats
+    linear: Linear
+    expressions: Floats
+
+    @property
+    def jacobian(self) -> Floats:
+        return self.linear.jacobian(self.linear.survival)
+
+    @property
+    def imbalance(self) -> Floats:
+        """Each rate relative to its terms: rounding error at an equilibrium, inf if undefined."""
+        with np.errstate(all="ignore"):
+            relative = np.abs(self.rates) / np.maximum(self.rounding, 1e-300)
+        return np.where(np.isfinite(self.rates), relative, np.inf)
+
+
+class Drift:
+    """The deterministic part of a model, with the values of its parameters."""
+
+    def __init__(self, model: Model, system: System) -> None:
+        self.model, self.system = model, system
+        self.title = type(model).__name__
+        self.size = len(system.rates)
+        if "analysis tape" not in system.cache:
+            system.cache["analysis tape"] = Tape(system.drift, self.size)
+        self.tape: Tape = system.cache["analysis tape"]
+        if len(self.tape.variables) > MAX_VARIABLES:
+            raise LimitError(
+                f"{self.title} has {len(self.tape.variables):,} scalar states and delayed terms, "
+                f"but the analysis takes at most {MAX_VARIABLES:,}. Use fewer groups."
+            )
+        self.leaves = self.tape.load(model)
+        self.infected: Mask = np.isin(np.arange(self.size), system.infected)
+        self.nonnegative: Mask = np.isin(np.arange(self.size), system.nonnegative)
+
+    @property
+    def varies(self) -> bool:
+        """Whether the equations depend on time explicitly."""
+        return any(rate.depends & graph.ON_ANY_TIME for rate in self.system.drift)
+
+    def require_constant(self) -> None:
+        if self.varies:
+            raise AnalysisError(
+                f"{self.title} depends on time explicitly, through a forcing or t, so it has no "
+                "equilibria. Replace each forcing by a number, or use pm.r0 and "
+                "pm.extinction_rate, which take periodic models."
+            )
+
+    def require_infected(self) -> None:
+        if not self.system.infected:
+            raise AnalysisError(
+                f"{self.title} does not say which states are infected: set `infected` in its "
+                "class, as in `infected = ('E', 'I')`."
+            )
+
+    @cached_property
+    def kernels(self) -> tuple[Kernel, ...]:
+        return kernels_of(self.model, self.tape.delayed)
+
+    @cached_property
+    def survival(self) -> Floats:
+        return np.array([kernel.survival for kernel in self.kernels])
+
+    def values(self, state: Floats) -> Floats:
+        """The value of every node of the tape, if the states have always been `state`."""
+        values = self.leaves.copy()
+        values[: self.size] = state
+        self.tape.run(self.model, values, lambda terms, given: self.survival[terms] * given)
+        return values
+
+    def at(self, state: Floats) -> Point:
+        values = self.values(state)
+        slopes = self.tape.slopes(values, self.survival)
+        rows, rounding = values[self.tape.rows], self.tape.rounding(values, slopes)
+        linear = self._linear(self.tape.derivatives(slopes))
+        return Point(state, rows[: self.size], rounding[: self.size], linear, rows[self.size :])
+
+    def linearised(self, state: Floats) -> Linear:
+        """The equations for small departures from the equilibrium `state`."""
+
+        def derivatives(nudged: Floats) -> Floats:
+            return self.tape.derivatives(self.tape.slopes(self.values(nudged)))
+
+        return self._linear(self.from_above(derivatives, state))
+
+    def from_above(self, derivatives: Callable[[Floats], Floats], state: Floats) -> Floats:
+        """The limit of `derivatives` as the infected states that are 0 fall to 0.
+
+        At 0 itself, ``np.where(I > 0, ...)`` or ``np.maximum(0, I)`` would give the wrong slope.
+        """
+        absent = ((state == 0).T & self.infected).T
+        found = derivatives(np.where(absent, 1e-60, state))
+        if absent.any():
+            further = np.abs(derivatives(np.where(absent, 1e-40, state)))
+            found[np.abs(found) > further * (1 + 1e-6)] = np.inf
+            found[np.abs(found) < further * (1 - 1e-6)] = 0.0
+        broken = ~np.isfinite(found).reshape(len(found), -1).all(axis=1) if len(found) else []
+        if np.any(broken):
+            row = self.tape.pattern.rows[np.argmax(broken)]
+            where = f"the equation of {self.names([row])}" if row < self.size else "a delayed term"
+            raise AnalysisError(
+                f"{self.title}: {where} has no finite derivative at this state, as with sqrt(I) "
+                "or 0 / 0, so it cannot be linearised there."
+            )
+        return found
+
+    def _linear(self, derivatives: Floats) -> Linear:
+        pattern, width = self.tape.pattern, len(self.tape.variables)
+        parts = np.zeros((2, width, width))
+        parts[pattern.marked.astype(np.intp), pattern.rows, pattern.columns] = derivatives
+        with np.errstate(invalid="ignore"):
+            return Linear(parts[0] + parts[1], parts[1], self.kernels)
+
+    def names(self, indices: Any) -> str:
+        """The first few of some scalar states, for a message."""
+        shown = [self.system.labels[index] for index in indices]
+        return ", ".join(shown[:6]) + (", ..." if len(shown) > 6 else "")
+
+    def flat(self, named: Mapping[str, Floats], where: str) -> Floats:
+        """The flat state vector from the arrays that `as_state` gives."""
+        if missing := [name for name in self.system.states if name not in named]:
+            raise InputError(f"{where} has no value for {', '.join(missing)}: give every state.")
+        layout = self.system.states.items()
+        return np.concatenate([np.broadcast_to(named[n], v.shape).ravel() for n, v in layout])
+
+    def require_rest(self, point: Point, where: str, remedy: str, tolerance: float) -> None:
+        worst = int(np.argmax(point.imbalance))
+        if not point.imbalance[worst] <= tolerance:
+            raise AnalysisError(
+                f"{where} is not an equilibrium: {self.names([worst])} changes there at the rate "
+                f"{point.rates[worst]:.6g}. {remedy}"
+            )
+
+
+def kernels_of(model: Model, terms: list[Node]) -> tuple[Kernel, ...]:
+    """The kernel of each delayed term."""
+    found = {
+        (delay, mortality): kernel_of(delay_of(model, delay), mortality_of(model, mortality))
+        for delay, mortality in dict.fromkeys(term.args[1:] for term in terms)
+    }
+    return tuple(found[term.args[1], term.args[2]] for term in terms)
+
+
+def as_state(model: Model, given: Any, where: str) -> dict[str, Floats]:
+    """A number or an array for each state in `given`, or in what it returns for `model`."""
+    if callable(given):
+        given = given(model)
+    if not hasattr(given, "items"):
+        hint = " pm.endemic gives None where there is no endemic state." if given is None else ""
+        raise InputTypeError(
+            f"{where} = {given!r} is not a state: give a dict from state names to values.{hint}"
+        )
+    named = {}
+    for name, value in given.items():
+        if name not in model.states:
+            raise unknown_name("state", name, model.states, where)
+        named[name] = as_numbers(f"{where}[{name!r}]", value)
+    return named
+
+
+def drift_for(model: Model, named: Mapping[str, Any]) -> Drift:
+    """The drift of `model`, whose vector states have the shapes of the values in `named`."""
+    return Drift(model, trace(model, {name: np.shape(value) for name, value in named.items()}))

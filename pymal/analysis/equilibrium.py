@@ -1,0 +1,116 @@
+"""Equilibria: the disease-free one, the endemic one, and any others."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from pymal.analysis.drift import Drift, as_state, drift_for
+from pymal.analysis.invasion import balance_near, endemic_state
+from pymal.analysis.solving import newton
+from pymal.analysis.uninfected import bind, uninfected
+from pymal.errors import InputError, InputTypeError, warn
+from pymal.language.model import Model
+from pymal.language.tracing import check_model
+from pymal.parameters.fields import Floats
+
+
+def disease_free(model: Model) -> dict[str, Any]:
+    """The equilibrium without infection.
+
+    It is the model's own ``disease_free()``, checked against the equations, or else the state on
+    which the uninfected states settle.
+
+    Returns
+    -------
+    dict
+        A float or an array for each state, usable as a history.
+
+    Raises
+    ------
+    AnalysisError
+        If there is no such equilibrium, if the equations leave it open (a population without
+        births, say) and the model does not give it, or if a forcing makes it vary in time.
+    """
+    drift, named = bind(model)
+    drift.require_constant()
+    return drift.system.named(uninfected(drift, named).state)
+
+
+def endemic(model: Model) -> dict[str, Any] | None:
+    """The equilibrium with infection, or None where there is none.
+
+    Totals that the equations conserve keep their disease-free values. Under a backward bifurcation
+    this is the upper equilibrium, which exists also for some R0 < 1. Where strains compete, it is
+    the one that no absent strain can invade. Delays may make it unstable: see `stability`.
+
+    Returns
+    -------
+    dict or None
+        A float or an array for each state, usable as a history.
+
+    See Also
+    --------
+    equilibria : Every equilibrium that some guesses lead to.
+    """
+    drift, named = bind(model)
+    drift.require_constant()
+    state = endemic_state(uninfected(drift, named))
+    return None if state is None else drift.system.named(state)
+
+
+def equilibria(model: Model, guesses: Iterable[Mapping[str, Any]]) -> list[dict[str, Any]]:
+    """The distinct equilibria, stable or not, that Newton's method reaches from `guesses`.
+
+    Parameters
+    ----------
+    model
+        Any model that does not depend on time. It needs no infected states.
+    guesses
+        Dicts with a value for every state. Infected states that a guess makes positive are kept
+        positive if possible, and conserved totals keep the values that the guess gives them.
+
+    Returns
+    -------
+    list of dict
+        In order of rising infection. It warns if no guess leads to an equilibrium.
+    """
+    check_model(model)
+    if hasattr(guesses, "items"):
+        guesses = [guesses]  # type: ignore[list-item]
+    if not isinstance(guesses, Iterable):
+        raise InputTypeError(f"guesses = {guesses!r} is not a list: give a list of states.")
+    given = [as_state(model, guess, f"guesses[{i}]") for i, guess in enumerate(guesses)]
+    if not given:
+        raise InputError("guesses is empty: give at least one dict from state names to values.")
+    drift = drift_for(model, {n: v for guess in given for n, v in guess.items() if v.ndim})
+    drift.require_constant()
+    starts = [drift.flat(guess, f"guesses[{i}]") for i, guess in enumerate(given)]
+    found = distinct(equilibrium_near(drift, start) for start in starts)
+    if not found:
+        warn(f"None of the {len(given)} guesses led to an equilibrium of {drift.title}.")
+    found.sort(key=lambda state: (state[drift.infected].sum(), *state))
+    return [drift.system.named(state) for state in found]
+
+
+def equilibrium_near(drift: Drift, guess: Floats) -> Floats | None:
+    balance = balance_near(drift, guess)
+    present = drift.infected & (guess > 0)
+    if present.any():
+        floor = 1e-12 * guess[present].max()
+        state = newton(balance, guess, positive=present, floor=floor)
+        if state is not None:
+            return state
+    return newton(balance, guess)
+
+
+def same(first: Floats, second: Floats, tolerance: float = 1e-7) -> bool:
+    return bool(np.allclose(first, second, rtol=tolerance, atol=0))
+
+
+def distinct(states: Iterable[Floats | None]) -> list[Floats]:
+    kept: list[Floats] = []
+    for state in states:
+        if state is not None and not any(same(state, other) for other in kept):
+            kept.append(state)
+    return kept

@@ -1,0 +1,146 @@
+"""The next-generation matrix of a linear system, and the length of its cycle."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymal.analysis.drift import Drift
+from pymal.analysis.linear import Linear, Mask, classes, reached, rightmost_eigenvalue
+from pymal.analysis.uninfected import ASK, Uninfected, outbreak
+from pymal.errors import AnalysisError
+from pymal.parameters.fields import Floats
+
+
+def split(linear: Linear) -> tuple[Floats, Floats]:
+    """F and V: new infections, and minus all else. Whatever passes a mark counts once, in F."""
+    n, survival = linear.size, linear.survival
+    plain = replace(linear, matrix=linear.matrix - linear.marked)
+    direct = linear.marked[:, :n] + linear.marked[:, n:] @ linear.spread(survival)
+    new = direct[:n] + plain.matrix[:n, n:] @ plain.spread(survival, direct[n:])
+    return new, -plain.jacobian(survival)
+
+
+def require_marks(drift: Drift) -> None:
+    """Refuse a model in which no marked term leads from the infected states back to them."""
+    drift.require_infected()
+    pattern, width = drift.tape.pattern, len(drift.tape.variables)
+    if not pattern.marked.any():
+        raise AnalysisError(
+            f"{drift.title} does not say which terms are new infections, so it has no R0: wrap "
+            "each in pm.infection(...)."
+        )
+    links = np.zeros((width, width), dtype=bool)
+    links[pattern.rows, pattern.columns] = True
+    infected = np.isin(np.arange(width), drift.system.infected)
+    links[: drift.size] &= drift.infected[:, None]
+    after, before = reached(links, infected), reached(links.T, infected)
+    if not (pattern.marked & after[pattern.columns] & before[pattern.rows]).any():
+        raise AnalysisError(
+            f"{drift.title}: no pm.infection term that depends on the infected states enters their "
+            f"equations. Check the marks, and list every infected stage in infected = "
+            f"{tuple(drift.model.infected)!r}."
+        )
+
+
+def generation_matrix(drift: Drift, linear: Linear) -> Floats:
+    """F V^-1, checked to count infections."""
+    new, loss = split(linear)
+    infected = np.flatnonzero(drift.infected)
+    # A stage that leads to no infection plays no part, and may have no exit.
+    active = np.flatnonzero(reached(loss.T != 0, new.any(axis=0)))
+    matrix = np.zeros_like(new)
+    if not len(active):
+        return matrix
+    loss = loss[np.ix_(active, active)]
+    if rightmost_eigenvalue(-loss) >= -1e-14 * np.abs(loss.diagonal()).max():
+        raise endless(drift)
+    stay = np.linalg.inv(loss)
+    stay[~_paths(loss != 0)] = 0.0
+    matrix[:, active] = new[:, active] @ stay
+    gross = split(replace(linear.absolute, marked=np.abs(linear.marked)))[0]
+    noise = 1e-12 * np.abs(gross[:, active]) @ np.abs(stay)
+    matrix[:, active] *= np.abs(matrix[:, active]) > noise
+    if (matrix < 0).any():
+        row, column = infected[np.argwhere(matrix < 0)[0]]
+        raise AnalysisError(
+            f"{drift.title}: one infection in {drift.names([column])} causes a negative number in "
+            f"{drift.names([row])}. Mark a flow of new infections wherever it appears, with either "
+            "sign, and mark nothing else."
+        )
+    return matrix
+
+
+def endless(drift: Drift) -> AnalysisError:
+    return AnalysisError(
+        f"{drift.title} has no finite R0: its infected states do not die out even without the "
+        "terms marked pm.infection. Check that every infection is marked and that each ends."
+    )
+
+
+def _paths(links: Mask) -> Mask:
+    """Which entries of an inverse can differ from 0."""
+    found = links | np.eye(len(links), dtype=bool)
+    while True:
+        weights = found.astype(np.float32)
+        longer: Mask = weights @ weights > 0
+        if (longer == found).all():
+            return longer
+        found = longer
+
+
+def steady_matrix(found: Uninfected) -> Floats:
+    """The next-generation matrix at a disease-free equilibrium."""
+    drift = found.drift
+    require_marks(drift)
+    matrix = generation_matrix(drift, outbreak(found))
+    empty = ~drift.infected & (found.state == 0)
+    if not found.given and empty.any() and not cycles(matrix != 0):
+        filled = drift.linearised(found.state + empty).among(np.flatnonzero(drift.infected))
+        new, loss = split(filled)
+        if cycles((new != 0) @ _paths(loss != 0)):
+            raise AnalysisError(
+                f"The only disease-free state found for {drift.title} has "
+                f"{drift.names(np.flatnonzero(empty))} = 0, with nobody to infect. {ASK}"
+            )
+    return matrix
+
+
+def cycles(links: Mask) -> list[np.ndarray[tuple[int, ...], np.dtype[np.intp]]]:
+    """The classes of states within which infection can go round."""
+    return [part for part in classes(links) if links[np.ix_(part, part)].any()]
+
+
+def spectral_radius(matrix: Floats) -> float:
+    """Of a matrix without negative entries. Class by class, since a repeated root loses digits."""
+    parts = cycles(matrix != 0)
+    return max((rightmost_eigenvalue(matrix[np.ix_(p, p)]) for p in parts), default=0.0)
+
+
+def cycle_length(drift: Drift, links: Mask) -> int:
+    """The generations from person to person: the period of the next-generation matrix."""
+    layout = drift.system.states.values()
+    owner = np.repeat(np.arange(len(layout)), [len(v.indices) for v in layout])[drift.infected]
+    lengths = set()
+    for part in cycles(links):
+        inner = links[np.ix_(part, part)]
+        length = _period(inner)
+        # Groups of one state are alike, so it is the states that must all return on time.
+        member = owner[part, None] == np.unique(owner[part])
+        returns = np.linalg.matrix_power(1.0 * (member.T @ inner @ member), length).diagonal()
+        lengths.add(length if returns.all() else 0)
+    if 0 in lengths or len(lengths) > 1:
+        raise AnalysisError(
+            f"per='cycle' is ambiguous for {drift.title}: infection returns by routes of different "
+            "lengths, such as directly and through a vector. Use per='generation'."
+        )
+    return lengths.pop() if lengths else 1
+
+
+def _period(links: Mask) -> int:
+    depth = np.full(len(links), -1)
+    fresh = np.arange(len(links)) == 0
+    while fresh.any():
+        depth[fresh] = depth.max() + 1
+        fresh = links[:, fresh].any(axis=1) & (depth < 0)
+    heads, tails = np.nonzero(links)
+    return int(np.gcd.reduce(depth[tails] + 1 - depth[heads]))

@@ -1,0 +1,150 @@
+"""Finding the endemic equilibria that grow out of the disease-free state."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pymal.analysis.conservation import conserved
+from pymal.analysis.drift import Drift, Point
+from pymal.analysis.linear import Mask, rightmost_eigenvalue
+from pymal.analysis.solving import Balance, isolated, newton, relax
+from pymal.analysis.uninfected import Uninfected
+from pymal.errors import AnalysisError
+from pymal.parameters.fields import Floats
+
+_NEUTRAL = 1e-13
+"""Growth below this share of the fastest rate is rounding error."""
+
+
+def balance_near(drift: Drift, state: Floats) -> Balance:
+    """The equations of all states, with any conserved totals as they are at `state`."""
+    laws = conserved(drift, state)
+    everything = np.ones(drift.size, dtype=bool)
+    if not len(laws.rows):
+        return Balance(drift, everything)
+    return Balance(drift, everything, laws, laws.totals(drift.at(state)))
+
+
+class Invasion:
+    """Infection in the `absent` states, entering an equilibrium that is free of it."""
+
+    def __init__(self, drift: Drift, state: Floats, absent: Mask) -> None:
+        self.drift, self.state = drift, state
+        self._linear = drift.linearised(state)
+        self._jacobian = self._linear.jacobian(drift.survival)
+        matrix = self._jacobian[np.ix_(absent, absent)]
+        growth = rightmost_eigenvalue(matrix)
+        fastest = np.abs(self._linear.absolute.jacobian(drift.survival).diagonal()[absent]).max()
+        self.grows = bool(growth > _NEUTRAL * fastest)
+        # Close to the dominant eigenvector, but positive in every state.
+        shift = growth + 1e-6 * (max(abs(growth), fastest) or 1.0)
+        shape = np.abs(np.linalg.solve(shift * np.eye(len(matrix)) - matrix, np.ones(len(matrix))))
+        self.shape = np.zeros(drift.size)
+        self.shape[absent] = np.maximum(shape / shape.max(), 1e-12)
+
+    def seeded(self, size: float) -> Floats:
+        return self.state + size * self.shape
+
+    def scale(self) -> float | None:
+        """The amount of infection at which the equations stop being linear, if they ever do."""
+        low, high = -30.0, 30.0
+        while high - low > 1:
+            middle = (low + high) / 2
+            if self._bent(self.drift.at(self.seeded(10**middle))):
+                high = middle
+            else:
+                low = middle
+        return None if high == 30 else float(10**low)
+
+    def _bent(self, point: Point) -> bool:
+        gross = self._linear.absolute.jacobian(self.drift.survival)
+        absent = self.shape > 0
+        with np.errstate(all="ignore"):
+            change = np.abs(point.jacobian - self._jacobian)
+            own = change.diagonal() <= 0.3 * gross.diagonal()
+            passed_on = change @ self.shape <= 0.3 * gross @ self.shape
+        return not (own[gross.diagonal() > 0].all() and passed_on[absent].all())
+
+
+def endemic_state(found: Uninfected) -> Floats | None:
+    """The endemic equilibrium that the model would settle on if its delays did not upset it."""
+    drift = found.drift
+    drift.require_infected()
+    invasion = Invasion(drift, found.state, drift.infected)
+    scale = invasion.scale()
+    if scale is None:
+        return None
+    balance = balance_near(drift, found.state)
+    for state in _roots(balance, invasion, scale):
+        if _attracts(balance, state):
+            return state
+    return _followed(balance, invasion, scale) if invasion.grows else None
+
+
+def endemic_states(found: Uninfected) -> Iterator[Floats]:
+    """Equilibria with infection in every infected state, repelling ones too. Some may repeat."""
+    invasion = Invasion(found.drift, found.state, found.drift.infected)
+    if scale := invasion.scale():
+        yield from _roots(balance_near(found.drift, found.state), invasion, scale)
+
+
+def _roots(balance: Balance, invasion: Invasion, scale: float) -> Iterator[Floats]:
+    # Rising sizes find the nearest equilibrium first: far ones can have shares above 1.
+    for size in (0.03, 1.0, 3.0, 10.0, 100.0, 1e4):
+        floor = scale * (1e-15 if invasion.grows and size < 1 else 1e-6)
+        start = invasion.seeded(size * scale)
+        state = newton(balance, start, positive=balance.drift.infected, floor=floor)
+        if state is not None and state[balance.drift.infected].max() > 1e-13 * scale:
+            if isolated(balance, state):
+                yield state
+
+
+def _attracts(balance: Balance, state: Floats) -> bool:
+    """False for a saddle, such as the lower equilibrium of a backward bifurcation."""
+    jacobian = balance.drift.at(state).jacobian
+    if balance.conserved is None:
+        return bool(np.linalg.slogdet(-jacobian)[0] > 0)
+    roots = np.linalg.eigvals(jacobian)
+    roots = roots[np.argsort(np.abs(roots))][len(balance.conserved.rows) :]
+    return bool((roots.real > 0).sum() % 2 == 0)
+
+
+def _followed(balance: Balance, invasion: Invasion, scale: float) -> Floats | None:
+    """Follow an outbreak to its end, in which some strains or patches may hold no infection."""
+    drift = balance.drift
+    state = invasion.seeded(1e-3 * scale)
+    for _ in range(40):
+        state, settled = relax(balance, state, steps=25)
+        present = drift.infected & (state > 0)
+        if not present.any():
+            return None
+        if not settled:
+            # Newton's method finishes what is left, once the states that dwindle are dropped.
+            for level in (0.0, 1e-9 * state[present].max()):
+                kept = present & (state > level)
+                start = np.where(drift.infected & ~kept, 0.0, state)
+                partial = replace(balance, free=kept | ~drift.infected)
+                root = newton(partial, start, positive=kept, floor=1e-15 * scale)
+                if root is not None and drift.at(root).imbalance.max() < 1e-12:
+                    if _attracts(balance, root):
+                        state, settled = root, True
+                        break
+        if not settled:
+            continue
+        absent = drift.infected & (state == 0)
+        if absent.any() and (invasion := Invasion(drift, state, absent)).grows:
+            state = invasion.seeded(1e-3 * scale)
+        elif isolated(balance, state):
+            return newton(balance, state)
+        else:
+            raise AnalysisError(
+                f"The endemic equilibria of {drift.title} are not isolated, so that where it "
+                "settles depends on where it starts. Simulate it instead."
+            )
+    point = drift.at(state)
+    raise AnalysisError(
+        f"Infection grows in {drift.title}, but no endemic equilibrium was found: "
+        f"{drift.names([np.argmax(point.imbalance)])} does not settle. A running total has no "
+        "equilibrium and belongs in outputs or pm.flow. Otherwise give pm.equilibria a guess."
+    )

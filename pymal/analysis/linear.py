@@ -1,0 +1,164 @@
+"""Linear delay equations with constant coefficients, and their characteristic matrix."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymal.analysis.kernels import Kernel
+from pymal.analysis.tape import Indices
+from pymal.parameters.fields import Floats
+
+Mask: TypeAlias = NDArray[np.bool_]
+Complexes: TypeAlias = NDArray[np.complex128]
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """(x', e) = `matrix` (x, d), where d[k] is e[k] delayed by ``kernels[k]``.
+
+    e[k] holds only the d[j] with j < k. `marked` is the part of `matrix` that is new infections.
+    """
+
+    matrix: Floats
+    marked: Floats
+    kernels: tuple[Kernel, ...]
+
+    @property
+    def size(self) -> int:
+        return len(self.matrix) - len(self.kernels)
+
+    @cached_property
+    def distinct(self) -> dict[Kernel, list[int]]:
+        """The delayed terms that use each kernel."""
+        terms: dict[Kernel, list[int]] = {}
+        for term, kernel in enumerate(self.kernels):
+            terms.setdefault(kernel, []).append(term)
+        return terms
+
+    @property
+    def edge(self) -> float:
+        """The characteristic matrix exists to the right of this."""
+        return max((kernel.edge for kernel in self.distinct), default=-np.inf)
+
+    @property
+    def lag(self) -> float:
+        """The longest mean lag."""
+        return max((kernel.mean for kernel in self.distinct), default=0.0)
+
+    @property
+    def survival(self) -> Floats:
+        return np.array([kernel.survival for kernel in self.kernels])
+
+    def transforms(self, z: Any, derivative: int = 0) -> NDArray[Any]:
+        """The transform of each delayed term at `z`, along a new last axis."""
+        found = np.empty((*np.shape(z), len(self.kernels)), dtype=np.result_type(z, float))
+        for kernel, terms in self.distinct.items():
+            found[..., terms] = np.asarray(kernel.transform(z, derivative))[..., None]
+        return found
+
+    def spread(self, factors: NDArray[Any], direct: NDArray[Any] | None = None) -> NDArray[Any]:
+        """The d that solves d = `factors` (`direct` + the part of e that d makes).
+
+        By default `direct` is the part of e that the states make, one column a state.
+        """
+        n = self.size
+        factors = factors[..., None]
+        terms = first = factors * (self.matrix[n:, :n] if direct is None else direct)
+        for _ in range(self._nesting):
+            terms = first + factors * (self.matrix[n:, n:] @ terms)
+        found: NDArray[Any] = terms
+        return found
+
+    def jacobian(self, factors: NDArray[Any]) -> NDArray[Any]:
+        """The matrix of x' when each delayed term is its expression times a factor."""
+        n = self.size
+        found: NDArray[Any] = self.matrix[:n, :n] + self.matrix[:n, n:] @ self.spread(factors)
+        return found
+
+    def characteristic(self, z: Any) -> tuple[NDArray[Any], NDArray[Any]]:
+        """The matrix whose determinant vanishes at the roots, and its derivative, for each `z`."""
+        n = self.size
+        factors = self.transforms(z)
+        terms = self.spread(factors)
+        expressions = self.matrix[n:, :n] + self.matrix[n:, n:] @ terms
+        slopes = change = self.transforms(z, 1)[..., None] * expressions
+        for _ in range(self._nesting):
+            slopes = change + factors[..., None] * (self.matrix[n:, n:] @ slopes)
+        identity, uses = np.eye(n), self.matrix[:n, n:]
+        shifted = np.multiply.outer(z, identity) - self.matrix[:n, :n]
+        return shifted - uses @ terms, identity - uses @ slopes
+
+    @cached_property
+    def _nesting(self) -> int:
+        inner = self.matrix[self.size :, self.size :] != 0
+        depth, holders = 0, inner.any(axis=1)
+        while holders.any():
+            depth, holders = depth + 1, inner[:, holders].any(axis=1)
+        return depth
+
+    @cached_property
+    def absolute(self) -> Self:
+        return replace(self, matrix=np.abs(self.matrix))
+
+    @property
+    def cooperative(self) -> bool:
+        """Whether no variable lowers the rate of another, so that solutions stay positive."""
+        return bool((self.matrix - np.diag(self.matrix.diagonal()) >= 0).all())
+
+    def among(self, states: Sequence[int] | Indices) -> "Linear":
+        """The equations of `states`, with the other states held at 0."""
+        n = self.size
+        links = self.matrix != 0
+        chosen = np.zeros(len(links), dtype=bool)
+        chosen[list(states)] = True
+        links[:n] &= chosen[:n, None]
+        links[:, :n] &= chosen[:n]
+        between = reached(links, chosen) & reached(links.T, chosen)
+        return self._keep(np.concatenate([states, n + np.flatnonzero(between[n:])]).astype(np.intp))
+
+    def blocks(self) -> list["Linear"]:
+        """The irreducible parts, whose roots together are those of the whole."""
+        linear = self._without_zero_lags()
+        return [linear._keep(p) for p in classes(linear.matrix != 0) if p[0] < self.size]
+
+    def _keep(self, variables: Indices) -> "Linear":
+        square = np.ix_(variables, variables)
+        kernels = tuple(self.kernels[v - self.size] for v in variables if v >= self.size)
+        return Linear(self.matrix[square], self.marked[square], kernels)
+
+    def _without_zero_lags(self) -> "Linear":
+        instant = np.array([False] * self.size + [k.mean == 0 for k in self.kernels])
+        if not instant.any():
+            return self
+        matrix = self.matrix.copy()
+        for term in np.flatnonzero(instant):
+            users = np.flatnonzero(matrix[:, term])
+            survival = self.kernels[term - self.size].survival
+            matrix[users] += survival * np.outer(matrix[users, term], matrix[term])
+        return replace(self, matrix=matrix)._keep(np.flatnonzero(~instant))
+
+
+def reached(links: Mask, sources: Mask) -> Mask:
+    """The sources and all that they lead to, where ``links[i, j]`` leads from j to i."""
+    found, fresh = sources.copy(), sources
+    while fresh.any():
+        fresh = links[:, fresh].any(axis=1) & ~found
+        found |= fresh
+    return found
+
+
+def classes(links: Mask) -> list[Indices]:
+    """The strongly connected components of a graph."""
+    from scipy.sparse import csr_matrix
+    from scipy.sparse.csgraph import connected_components
+
+    count, label = connected_components(csr_matrix(links), connection="strong")
+    return [np.flatnonzero(label == index) for index in range(count)]
+
+
+def rightmost_eigenvalue(matrix: Floats) -> float:
+    return float(np.linalg.eigvals(matrix).real.max())

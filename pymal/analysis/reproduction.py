@@ -1,0 +1,187 @@
+"""The basic reproduction number, and the value of a parameter at which it is 1."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise, zip_longest
+from typing import Any, Literal
+
+import numpy as np
+
+from pymal.analysis.generations import cycle_length, spectral_radius, steady_matrix
+from pymal.analysis.knob import Knob, as_interval
+from pymal.analysis.uninfected import bind, uninfected
+from pymal.errors import AnalysisError, InputError
+from pymal.language.model import Model
+from pymal.parameters.fields import Floats
+from pymal.results.base import Labelled, Provenance, Result
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NextGenerationMatrix(Result):
+    """Who infects whom. ``np.asarray`` gives the matrix.
+
+    Attributes
+    ----------
+    matrix
+        Entry (i, j) is the number of new infections in state i that one in state j causes.
+    states
+        The infected states, one label a row and column.
+    """
+
+    matrix: Floats
+    states: tuple[str, ...]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
+        return np.array(self.matrix, dtype=dtype)
+
+    def _labelled(self) -> Labelled:
+        labels = np.array(self.states)
+        return Labelled(
+            {"infections": (("state", "source"), self.matrix)},
+            {"state": (("state",), labels), "source": (("source",), labels)},
+        )
+
+    def __repr__(self) -> str:
+        shown = ", ".join(self.states[:8]) + (", ..." if len(self.states) > 8 else "")
+        return f"NextGenerationMatrix of {shown}\n{np.array2string(self.matrix, precision=6)}"
+
+
+def next_generation_matrix(model: Model) -> NextGenerationMatrix:
+    """F V^-1 at the disease-free state, over the `infected` states in the order of `states`.
+
+    F holds the terms marked `pymal.infection` and -V the others. Each delayed term enters with
+    its probability of survival.
+    """
+    drift, named = bind(model)
+    if drift.varies:
+        raise AnalysisError(
+            f"{drift.title} depends on time, so it has a next-generation operator and no matrix. "
+            "pm.r0 gives that operator's spectral radius if the model is periodic."
+        )
+    return NextGenerationMatrix(
+        provenance=Provenance.of(model),
+        matrix=steady_matrix(uninfected(drift, named)),
+        states=tuple(drift.system.labels[i] for i in np.flatnonzero(drift.infected)),
+    )
+
+
+def r0(
+    model: Model,
+    per: Literal["generation", "cycle"] = "generation",
+    *,
+    period: float | None = None,
+) -> float:
+    """The basic reproduction number: the spectral radius of the next-generation matrix.
+
+    For a periodic model it is that of the next-generation operator. Noise is left out.
+
+    Parameters
+    ----------
+    model
+        It must list its `infected` states and mark new infections with `pymal.infection`.
+    per
+        ``"generation"`` counts each marked infection as a step. ``"cycle"`` goes from person to
+        person: the square of that for a host and a vector. It is refused where infection returns
+        by routes of different lengths.
+    period
+        The period of equations that use ``t`` directly. Forcings state their own.
+    """
+    if not isinstance(per, str) or per not in ("generation", "cycle"):
+        raise InputError(f"per = {per!r} is not known: give 'generation' or 'cycle'.")
+    drift, named = bind(model)
+    drift.require_constant()
+    matrix = steady_matrix(uninfected(drift, named))
+    value, links = spectral_radius(matrix), matrix != 0
+    return value if per == "generation" else value ** cycle_length(drift, links)
+
+
+def threshold(
+    model: Model,
+    parameter: str,
+    interval: tuple[float, float] | None = None,
+    *,
+    period: float | None = None,
+) -> float:
+    """The value of a parameter at which R0 = 1.
+
+    Parameters
+    ----------
+    model
+        As for `r0`.
+    parameter
+        A dotted name such as ``"T2.mean"``, or an entry such as ``"gamma[1]"``. A delay that is a
+        distribution is stretched as a whole, and its mean is returned.
+    interval
+        ``(low, high)`` to search. By default the search moves outward from the present value, on
+        its side of 0, and returns the first crossing that it meets.
+    period
+        As for `r0`.
+
+    Raises
+    ------
+    AnalysisError
+        If R0 does not cross 1.
+    """
+    knob = Knob(model, parameter)
+    seen: dict[float, float] = {}
+
+    def excess(value: float) -> float:
+        if value not in seen:
+            seen[value] = r0(knob.at(value), period=period)
+        return seen[value] - 1
+
+    brackets: Iterator[tuple[float, float] | None]
+    if interval is None:
+        if abs(excess(knob.value)) < 1e-15:
+            return knob.value
+        sides = zip_longest(_steps(knob, excess, True), _steps(knob, excess, False))
+        brackets = (bracket for pair in sides for bracket in pair)
+    else:
+        low, high = as_interval("interval", interval)
+        brackets = iter([(low, high), *pairwise(np.linspace(low, high, 33).tolist())])
+    for bracket in brackets:
+        if bracket and excess(bracket[0]) * excess(bracket[1]) <= 0:
+            value = find_zero(excess, *bracket)
+            if abs(excess(value)) > 1e-6:
+                raise AnalysisError(f"R0 jumps over 1 at {parameter} = {value:.10g}.")
+            return value
+    raise AnalysisError(
+        f"R0 does not cross 1 for {parameter} from {min(seen):.6g} to {max(seen):.6g}: it stays "
+        f"between {min(seen.values()):.6g} and {max(seen.values()):.6g}. Try another parameter."
+    )
+
+
+def _steps(
+    knob: Knob, excess: Callable[[float], float], upward: bool
+) -> Iterator[tuple[float, float]]:
+    """Adjoining intervals out to the last value that the model takes."""
+
+    def allowed(value: float) -> bool:
+        try:
+            excess(value)
+        except ValueError:
+            return False
+        return True
+
+    last = knob.value
+    for value in knob.outward(upward):
+        if allowed(value):
+            yield last, value
+            last = value
+            continue
+        for _ in range(30 if last else 0):
+            middle = (last + value) / 2
+            if allowed(middle):
+                yield last, middle
+                last = middle
+            else:
+                value = middle
+        return
+
+
+def find_zero(function: Callable[[float], float], first: float, second: float) -> float:
+    """The zero between two values at which `function` has opposite signs, to the last digits."""
+    from scipy.optimize import brentq
+
+    floor = 1e-18 * max(abs(first), abs(second))
+    return float(brentq(function, first, second, xtol=floor, rtol=2e-15, maxiter=300))

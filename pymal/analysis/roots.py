@@ -1,0 +1,171 @@
+"""Every characteristic root to the right of a bound."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from pymal.analysis.counting import count, extent, logarithm
+from pymal.analysis.kernels import Kernel
+from pymal.analysis.linear import Complexes, Linear, classes
+from pymal.analysis.rational import approximate_roots
+from pymal.errors import AnalysisError, InputError
+from pymal.parameters.fields import Floats
+
+_MAX_TURN = 6_000.0
+"""Radians that a transform may turn through along the bound: about 2,000 roots."""
+
+_STRIP_TURN = 40.0
+"""The same for one rational approximation."""
+
+
+class TooManyRootsError(AnalysisError):
+    """The region to the right of a bound is too large to search."""
+
+
+def roots_beyond(linear: Linear, bound: float) -> Complexes:
+    """The roots with real part of at least `bound`, rightmost first, repeated by multiplicity."""
+    found = np.concatenate([_block_roots(block, bound) for block in linear.blocks()])
+    found = found[found.real >= bound]
+    return found[np.lexsort((-found.imag, -found.real))]
+
+
+def leading_roots(linear: Linear) -> tuple[Complexes, float]:
+    """The first few roots, and a negative bound to the right of which there are no others."""
+    blocks = [block for block in linear.blocks() if block.kernels]
+    if not blocks:
+        return roots_beyond(linear, -np.inf), -np.inf
+    edge = max(block.edge for block in blocks)
+    bound = max(_natural_bound(kernel) for block in blocks for kernel in block.distinct)
+    for attempt in range(8):
+        try:
+            found = roots_beyond(linear, bound)
+            break
+        except TooManyRootsError:
+            if attempt == 7:
+                raise
+            bound /= 4
+    step = -bound
+    for _ in range(40):
+        further = max(bound - step, edge + (bound - edge) / 4 if edge > -np.inf else edge)
+        if len(found) or further - edge < 1e-9 * -further:
+            break
+        try:
+            found, bound, step = roots_beyond(linear, further), further, 2 * step
+        except TooManyRootsError:
+            step /= 4
+    return found, bound
+
+
+def _natural_bound(kernel: Kernel) -> float:
+    """Where the transform has grown about twentyfold: further left, roots soon abound."""
+    bound = max(-3 / kernel.mean, 0.8 * kernel.edge)
+    while not kernel.transform(bound) <= 21 * kernel.survival:
+        bound *= 0.8
+    return bound
+
+
+def _block_roots(block: Linear, bound: float) -> Complexes:
+    if not block.kernels:
+        return np.linalg.eigvals(block.matrix).astype(complex)
+    if bound <= block.edge:
+        slowest = max(block.distinct, key=lambda kernel: kernel.edge)
+        raise InputError(
+            f"bound = {bound!r} is too far left: the transform of the delay {slowest.delay!r} "
+            f"diverges at {block.edge:.6g}. Give a bound above that."
+        )
+    for density in (1, 2, 5):
+        margin = min(0.05 / _lag(block, bound), (bound - block.edge) / 4) / density
+        right, top = extent(block, bound - margin)
+        if top == 0:
+            return np.empty(0, dtype=complex)
+        lag = _lag(block, bound - margin)
+        if not top * lag < _MAX_TURN:
+            raise TooManyRootsError(
+                f"Too many roots may lie to the right of {bound:.6g}, with frequencies up to "
+                f"{top:.3g} under lags of {lag:.3g}. Give a bound further right."
+            )
+        heights = _heights(top, lag, margin, density)
+        guesses = _guesses(block, bound - margin, right, heights, lag / density**0.5)
+        # Count along the line that keeps furthest from the roots.
+        near = guesses.real[guesses.real < bound]
+        cuts = np.sort(np.r_[bound - margin, near, bound])
+        widest = np.argmax(np.diff(cuts))
+        left = float(cuts[widest : widest + 2].mean())
+        found = polished(block, guesses[guesses.real > left], 1 / lag)
+        found = found[found.real > left]
+        if len(found) == count(block, left, heights):
+            return found
+    raise AnalysisError(
+        f"The characteristic roots to the right of {bound:.6g} could not be found reliably: their "
+        "number differs from the count by the argument principle. Give a bound further right."
+    )
+
+
+def _lag(block: Linear, left: float) -> float:
+    """The lag that sets how fast the transforms turn along the line at `left`."""
+    with np.errstate(all="ignore"):
+        squares = block.transforms(left, 2) / block.transforms(left)
+    return float(np.sqrt(np.nan_to_num(squares, nan=1e200, posinf=1e200).max()))
+
+
+def _heights(top: float, lag: float, margin: float, density: int) -> Floats:
+    """Frequencies from 0 to `top` that resolve the transforms, which vary fastest near 0."""
+    even = np.linspace(0, top, density * int(24 + 3 * top * lag))
+    return np.sort(np.r_[even, even[1] * np.geomspace(min(0.1, margin / even[1]), 0.7, 8)])
+
+
+def _guesses(block: Linear, left: float, right: float, heights: Floats, lag: float) -> Complexes:
+    """Approximate roots on and above the real axis, found strip by strip."""
+    found = []
+    strips = int(heights[-1] * lag / _STRIP_TURN) + 1
+    spacing = heights[-1] - heights[-2]
+    near = left + spacing * np.arange(1, 12)
+    across = np.r_[near, left + np.geomspace(12 * spacing, max(right - left, 13 * spacing), 30)]
+    across = np.r_[across[across < right], right]
+    for low, high in pairwise(np.linspace(0, heights[-1], strips + 1)):
+        side = heights[(heights > max(low - 2 * spacing, 0)) & (heights < high + 2 * spacing)]
+        far = np.linspace(side[0], side[-1], len(side) // 2 + 2)[1:-1]
+        parts = [left + 1j * side, across + 1j * side[-1], right + 1j * far, across + 1j * side[0]]
+        roots = approximate_roots(block, np.concatenate(parts))
+        inside = (roots.real > left) & (roots.real <= right)
+        found.append(roots[inside & (roots.imag >= low) & (roots.imag < high)])
+    return np.concatenate(found)
+
+
+def polished(block: Linear, guesses: Complexes, scale: float) -> Complexes:
+    """The roots that guesses on and above the real axis stand for, with their conjugates.
+
+    Guesses that coincide are one multiple root. Each is refined by Newton's method with the other
+    roots divided out (the Ehrlich-Aberth iteration), and dropped if it turns out to be no root.
+    """
+    guesses = np.r_[guesses, guesses[guesses.imag > 0].conj()]
+    if not len(guesses):
+        return guesses
+    sizes = np.abs(guesses) + scale
+    groups = classes(np.abs(guesses[:, None] - guesses) < 1e-10 * sizes)
+    start = np.array([guesses[group].mean() for group in groups])
+    start.imag[np.abs(start.imag) < 1e-12 * scale] = 0.0
+    times = np.array([len(group) for group in groups])[start.imag >= 0]
+    start = start[start.imag >= 0]
+    roots, sizes = start.copy(), np.abs(start) + scale
+    paired, moving = start.imag > 0, np.ones(len(start), dtype=bool)
+    last = np.full(len(start), np.inf)
+    for _ in range(30):
+        others, weights = np.r_[roots, roots[paired].conj()], np.r_[times, times[paired]]
+        active = np.flatnonzero(moving)
+        with np.errstate(all="ignore"):
+            pull = weights / (roots[active, None] - others)
+            pull[~np.isfinite(pull)] = 0.0
+            step = times[active] / (logarithm(block, roots[active])[1] - pull.sum(axis=1))
+        step = np.where(np.isfinite(step), np.where(paired[active], step, step.real), 0.0)
+        length = np.abs(step) / sizes[active]
+        # Rounding splits a defective root; the steps then stop shrinking, and are not taken.
+        taken = (length < last[active]) & (length < 1e-2)
+        roots[active[taken]] -= step[taken]
+        last[active] = np.minimum(length, last[active])
+        moving[active] = taken & (length > 1e-11)
+        if not moving.any():
+            break
+    real = (last < 1e-4) & (np.abs(roots - start) < 1e-2 * sizes)
+    roots = np.repeat(roots[real], times[real])
+    return np.r_[roots, roots[np.repeat(paired[real], times[real])].conj()]

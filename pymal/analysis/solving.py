@@ -1,0 +1,173 @@
+"""Finding a state at which the rates vanish, whatever the sizes of the states."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymal.analysis.conservation import Conserved
+from pymal.analysis.drift import Drift, Point
+from pymal.analysis.linear import Mask
+from pymal.parameters.fields import Floats
+
+_BALANCED = 2e-14
+_GROWTH = 10.0
+"""The most that one step may multiply or divide a state by."""
+
+
+class Residual(NamedTuple):
+    """The equations of the free states. `balanced` says that they hold to rounding."""
+
+    values: Floats
+    jacobian: Floats
+    balanced: bool
+
+
+@dataclass(frozen=True)
+class Balance:
+    """The rates of the `free` states, with conserved totals in place of redundant ones."""
+
+    drift: Drift
+    free: Mask
+    conserved: Conserved | None = None
+    totals: Floats | None = None
+
+    def residual(self, state: Floats) -> Residual | None:
+        point = self.drift.at(state)
+        with np.errstate(all="ignore"):
+            values, jacobian, errors = self._equations(point)
+        free = self.free
+        values, jacobian = values[free], jacobian[np.ix_(free, free)]
+        if not (np.isfinite(values).all() and np.isfinite(jacobian).all()):
+            return None
+        return Residual(values, jacobian, bool((errors[free] <= _BALANCED).all()))
+
+    def _equations(self, point: Point) -> tuple[Floats, Floats, Floats]:
+        values, jacobian, errors = point.rates.copy(), point.jacobian, point.imbalance
+        if self.conserved is not None and self.totals is not None:
+            rows = self.conserved.rows
+            values[rows] = self.totals - self.conserved.totals(point)
+            jacobian[rows] = -self.conserved.gradient(point)
+            sizes = np.abs(jacobian[rows]) @ np.abs(point.state) + np.abs(self.totals)
+            errors[rows] = np.abs(values[rows]) / np.maximum(sizes, 1e-300)
+        return values, jacobian, errors
+
+    @property
+    def dynamic(self) -> Mask:
+        """Which equations of the free states are rates, not totals."""
+        rates = np.ones(self.drift.size, dtype=bool)
+        if self.conserved is not None:
+            rates[self.conserved.rows] = False
+        return rates[self.free]
+
+
+def solve(matrix: Floats, right: Floats, sizes: Floats) -> Floats | None:
+    """Solve for unknowns of roughly these sizes, each to its own precision. None if singular."""
+    sizes = np.where(sizes != 0, np.abs(sizes), np.abs(sizes).max(initial=0.0) or 1.0)
+    with np.errstate(all="ignore"):
+        scaled = matrix * sizes
+        rows = np.abs(scaled).max(axis=1, initial=0.0)
+        try:
+            found: Floats = sizes * np.linalg.solve(scaled / rows[:, None], right / rows)
+        except np.linalg.LinAlgError:
+            return None
+    return found if np.isfinite(found).all() else None
+
+
+def newton(
+    balance: Balance, start: Floats, *, positive: Mask | None = None, floor: float = 0.0
+) -> Floats | None:
+    """Newton's method. None if it fails.
+
+    The `positive` states are solved for in logarithms, from their rates per head, so that 0 is no
+    solution for them. The search is given up once they have all fallen below `floor`.
+    """
+    free, state = balance.free, start.copy()
+    logs = np.zeros(free.sum(), dtype=bool) if positive is None else positive[free]
+    per_head = np.flatnonzero(logs & balance.dynamic)
+    bounded = balance.drift.nonnegative[free] & ~logs & (start[free] >= 0)
+    for _ in range(60):
+        residual = balance.residual(state)
+        if residual is None:
+            return None
+        now, jacobian = state[free], residual.jacobian
+        jacobian[per_head, per_head] -= residual.values[per_head] / now[per_head]
+        step = solve(jacobian, -residual.values, now)
+        if residual.balanced:
+            # One more step gains the last digits, unless the Jacobian is all but singular.
+            if step is not None and (np.abs(step) <= 1e-6 * np.abs(now)).all():
+                state[free] = now + step
+            return state
+        if step is None:
+            return None
+        step /= max(1.0, np.abs(step[logs] / now[logs]).max(initial=0.0) / np.log(_GROWTH))
+        new = _snapped(now, step)
+        new[logs] = now[logs] * np.exp(step[logs] / now[logs])
+        state[free] = np.where(bounded & (new < 0), now / _GROWTH, new)
+        if logs.any() and new[logs].max() < floor:
+            return None
+    return None
+
+
+def _snapped(now: Floats, step: Floats) -> Floats:
+    """`now` + `step`, with 0 where they cancel, so that a state can reach 0 exactly."""
+    new = now + step
+    return np.where(np.abs(new) <= 1e-11 * np.abs(now), 0.0, new)
+
+
+def relax(balance: Balance, start: Floats, steps: int = 400) -> tuple[Floats, bool]:
+    """Move towards an equilibrium that attracts, and say whether it was reached.
+
+    This is pseudo-transient continuation: Newton's method, damped by the shift 1 / h, with the
+    longest h that keeps states on their side of 0. A state that dwindles away is set to 0.
+    """
+    free, state = balance.free, start.copy()
+    bounded = (balance.drift.nonnegative | balance.drift.infected)[free]
+    peak, shift = np.abs(start[free]), None
+    for _ in range(steps):
+        residual = balance.residual(state)
+        if residual is None or residual.balanced:
+            return state, residual is not None
+        now = state[free]
+        if shift is None:
+            shift = 10 * float(np.abs(residual.jacobian.diagonal()).max()) or 1.0
+        shift /= _GROWTH
+        watched = bounded & (now > 0)
+        for _ in range(200):
+            step = solve(shift * np.diag(balance.dynamic) - residual.jacobian, residual.values, now)
+            if step is not None:
+                ratio = step[watched] / now[watched] + 1
+                sudden = (ratio > _GROWTH) & balance.drift.infected[free][watched]
+                if (ratio > 1 / _GROWTH).all() and not sudden.any():
+                    break
+            shift *= 2
+        if step is None:
+            break
+        new = _snapped(now, step)
+        peak = np.maximum(peak, np.abs(new))
+        state[free] = np.where((np.abs(new) < 1e-30 * peak) | (bounded & (new < 0)), 0.0, new)
+        if peak.max() > 1e100:
+            break
+    return state, False
+
+
+def isolated(balance: Balance, state: Floats) -> bool:
+    """Whether the Jacobian at an equilibrium is regular, beyond the rounding in its entries."""
+    residual = balance.residual(state)
+    if residual is None:
+        return False
+    drift, free = balance.drift, balance.free
+    gross = drift.at(state).linear.absolute.jacobian(drift.survival)[np.ix_(free, free)]
+    gross = np.where(balance.dynamic[:, None], gross, np.abs(residual.jacobian))
+    try:
+        inverse = np.linalg.inv(residual.jacobian)
+    except np.linalg.LinAlgError:
+        return False
+    # The spectral radius of this product is a condition number that no change of units alters.
+    growth, vector, condition = np.abs(inverse) @ gross, np.ones(len(gross)), 0.0
+    with np.errstate(all="ignore"):
+        for _ in range(12):
+            vector = growth @ vector
+            condition = vector.max(initial=0.0)
+            vector /= condition or 1.0
+    return bool(condition < 1e13)

@@ -1,0 +1,146 @@
+"""The state without infection, and the equations of a small outbreak in it."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymal.analysis.drift import Drift, as_state, drift_for
+from pymal.analysis.linear import Linear, Mask, reached
+from pymal.analysis.solving import Balance, isolated, newton, relax
+from pymal.errors import AnalysisError, ModelError
+from pymal.language.binding import leaf_value
+from pymal.language.model import Model
+from pymal.language.tracing import check_model, symbolic
+from pymal.parameters import Component
+from pymal.parameters.component import walk
+from pymal.parameters.fields import Floats
+from pymal.symbolic.calculus import evaluate
+from pymal.symbolic.graph import Node
+from pymal.symbolic.symbol import Symbol, as_symbol
+
+ASK = "Define `disease_free(self)` in the class, returning each state's value by name."
+
+
+class Uninfected(NamedTuple):
+    """A model with its disease-free state. `given` says that the model itself supplied it."""
+
+    drift: Drift
+    state: Floats
+    given: bool
+
+
+def has_forcing(model: Model) -> bool:
+    return any(isinstance(v, Component) and v._extremes() is not None for _, v in walk(model))
+
+
+def stated(model: Model) -> dict[str, Any] | None:
+    """What ``model.disease_free()`` returns: as symbols if there are forcings, else as arrays."""
+    check_model(model)
+    where = f"{type(model).__name__}.disease_free()"
+    try:
+        if has_forcing(model):
+            # A forcing is no number, so arithmetic on it works only on symbols.
+            returned = symbolic(model).disease_free()
+            return None if returned is None else {n: as_symbol(v) for n, v in returned.items()}
+        with np.errstate(divide="raise", invalid="raise"):
+            returned = model.disease_free()
+    except ArithmeticError as error:
+        raise AnalysisError(
+            f"{where} failed ({error}): with these parameters there is no disease-free state."
+        ) from error
+    except ModelError:
+        if has_forcing(model):
+            return None
+        raise
+    return None if returned is None else as_state(model, returned, where)
+
+
+def with_infected(model: Model, named: Mapping[str, Any]) -> dict[str, Any]:
+    """A stated disease-free state may leave out the infected states."""
+    return {**dict.fromkeys(model.infected, 0.0), **named}
+
+
+def bind(model: Model) -> tuple[Drift, dict[str, Any] | None]:
+    """The drift of `model`, and its own disease-free state, which may reveal vector states."""
+    named = stated(model)
+    return drift_for(model, named or {}), named
+
+
+def stated_state(drift: Drift, named: Mapping[str, Any], time: float = 0.0) -> Floats:
+    """The flat vector of a state that `stated` gave."""
+
+    def leaf(node: Node) -> Any:
+        return time if node.op == "time" else leaf_value(drift.model, node)
+
+    numbers = {
+        name: np.reshape(evaluate(value.nodes.flat, leaf), value.shape)
+        if isinstance(value, Symbol)
+        else value
+        for name, value in with_infected(drift.model, named).items()
+    }
+    where = f"{drift.title}.disease_free()"
+    state = drift.flat(as_state(drift.model, numbers, where), where)
+    if len(present := np.flatnonzero(drift.infected & (state != 0))):
+        raise AnalysisError(
+            f"{where} gives the infected {drift.names(present)} a value that is not 0. Correct it, "
+            "or correct `infected`."
+        )
+    return state
+
+
+def uninfected(drift: Drift, named: Mapping[str, Any] | None) -> Uninfected:
+    """The disease-free equilibrium of equations that do not depend on time."""
+    if named is not None:
+        state = stated_state(drift, named)
+        remedy = "Correct it, or remove the method to have the state solved for."
+        drift.require_rest(drift.at(state), f"{drift.title}.disease_free()", remedy, 1e-10)
+        return Uninfected(drift, state, True)
+    drift.require_infected()
+    state = solved(Balance(drift, ~drift.infected))
+    remedy = "Infection that arrives from outside leaves no disease-free state: use pm.equilibria."
+    drift.require_rest(drift.at(state), f"{drift.title} without infection", remedy, 1e-10)
+    return Uninfected(drift, state, False)
+
+
+def solved(balance: Balance) -> Floats:
+    """The isolated equilibrium on which the uninfected states settle."""
+    drift = balance.drift
+    if not balance.free.any():
+        return np.zeros(drift.size)
+    for size in (1.0, 1e6, 1e-3):
+        near, settled = relax(balance, size * balance.free)
+        state = newton(balance, near) if settled else None
+        if state is None:
+            continue
+        if not isolated(balance, state):
+            raise AnalysisError(
+                f"The equations of {drift.title} do not fix its disease-free state: it is not "
+                f"isolated, as when births only replace deaths or there are none. {ASK}"
+            )
+        return state
+    raise AnalysisError(
+        f"No disease-free equilibrium of {drift.title} was found: without infection its states "
+        f"grow or dwindle for ever, or do not settle. If there is one: {ASK}"
+    )
+
+
+def require_closed(drift: Drift, links: Mask) -> None:
+    """Refuse an `infected` that leaves out a stage through which infection passes."""
+    infected = np.zeros(len(links), dtype=bool)
+    infected[: drift.size] = drift.infected
+    between = reached(links, infected) & reached(links.T, infected) & ~infected
+    if len(missing := np.flatnonzero(between[: drift.size])):
+        raise AnalysisError(
+            f"{drift.title}: infection passes through {drift.names(missing)} on its way back to "
+            f"the infected states, but infected = {tuple(drift.model.infected)!r}. Add it there."
+        )
+
+
+def outbreak(found: Uninfected) -> Linear:
+    """The linearised equations of the infected states, the others being held where they are."""
+    drift = found.drift
+    drift.require_infected()
+    linear = drift.linearised(found.state)
+    require_closed(drift, linear.matrix != 0)
+    return linear.among(np.flatnonzero(drift.infected))
