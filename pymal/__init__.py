@@ -2,6 +2,7 @@
 
 from pymal import delays, forcing, incidence, models
 from pymal._version import __version__
+from pymal.analysis.equilibrium import disease_free, endemic, equilibria
 from pymal.delays import Delay
 from pymal.errors import (
     AnalysisError,
@@ -42,6 +43,9 @@ __all__ = [
     "__version__",
     "delayed",
     "delays",
+    "disease_free",
+    "endemic",
+    "equilibria",
     "flow",
     "forcing",
     "incidence",
