@@ -3,6 +3,7 @@
 from pymal import delays, forcing, incidence, models
 from pymal._version import __version__
 from pymal.analysis.equilibrium import disease_free, endemic, equilibria
+from pymal.analysis.reproduction import NextGenerationMatrix, next_generation_matrix, r0, threshold
 from pymal.delays import Delay
 from pymal.errors import (
     AnalysisError,
@@ -31,6 +32,7 @@ __all__ = [
     "ModelError",
     "ModelWarning",
     "NegativeStateWarning",
+    "NextGenerationMatrix",
     "Positive",
     "Probability",
     "Range",
@@ -52,5 +54,8 @@ __all__ = [
     "infection",
     "load",
     "models",
+    "next_generation_matrix",
     "noise",
+    "r0",
+    "threshold",
 ]
