@@ -3,6 +3,7 @@
 from pymal import delays, forcing, incidence, models
 from pymal._version import __version__
 from pymal.analysis.equilibrium import disease_free, endemic, equilibria
+from pymal.analysis.extinction import ExtinctionRate, extinction_rate
 from pymal.analysis.reproduction import NextGenerationMatrix, next_generation_matrix, r0, threshold
 from pymal.delays import Delay
 from pymal.errors import (
@@ -25,6 +26,7 @@ from pymal.results.base import load
 __all__ = [
     "AnalysisError",
     "Delay",
+    "ExtinctionRate",
     "FileFormatError",
     "InputError",
     "LimitError",
@@ -48,6 +50,7 @@ __all__ = [
     "disease_free",
     "endemic",
     "equilibria",
+    "extinction_rate",
     "flow",
     "forcing",
     "incidence",
