@@ -5,6 +5,7 @@ from pymal._version import __version__
 from pymal.analysis.equilibrium import disease_free, endemic, equilibria
 from pymal.analysis.extinction import ExtinctionRate, extinction_rate
 from pymal.analysis.reproduction import NextGenerationMatrix, next_generation_matrix, r0, threshold
+from pymal.analysis.spectrum import Stability, stability
 from pymal.delays import Delay
 from pymal.errors import (
     AnalysisError,
@@ -41,6 +42,7 @@ __all__ = [
     "Rate",
     "ReproducibilityWarning",
     "SimulationError",
+    "Stability",
     "State",
     "StepSizeWarning",
     "Vector",
@@ -60,5 +62,6 @@ __all__ = [
     "next_generation_matrix",
     "noise",
     "r0",
+    "stability",
     "threshold",
 ]
