@@ -2,6 +2,7 @@
 
 from pymal import delays, forcing, incidence, models
 from pymal._version import __version__
+from pymal.analysis.crossing import Hopf, hopf
 from pymal.analysis.equilibrium import disease_free, endemic, equilibria
 from pymal.analysis.extinction import ExtinctionRate, extinction_rate
 from pymal.analysis.reproduction import NextGenerationMatrix, next_generation_matrix, r0, threshold
@@ -29,6 +30,7 @@ __all__ = [
     "Delay",
     "ExtinctionRate",
     "FileFormatError",
+    "Hopf",
     "InputError",
     "LimitError",
     "Model",
@@ -55,6 +57,7 @@ __all__ = [
     "extinction_rate",
     "flow",
     "forcing",
+    "hopf",
     "incidence",
     "infection",
     "load",
