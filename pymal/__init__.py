@@ -23,6 +23,7 @@ from pymal.errors import (
 from pymal.language.model import Model, State
 from pymal.language.terms import delayed, flow, infection, noise
 from pymal.parameters import Positive, Probability, Range, Rate, Vector
+from pymal.report import PublishedValue, Report, report
 from pymal.results.base import load
 
 __all__ = [
@@ -40,8 +41,10 @@ __all__ = [
     "NextGenerationMatrix",
     "Positive",
     "Probability",
+    "PublishedValue",
     "Range",
     "Rate",
+    "Report",
     "ReproducibilityWarning",
     "SimulationError",
     "Stability",
@@ -65,6 +68,7 @@ __all__ = [
     "next_generation_matrix",
     "noise",
     "r0",
+    "report",
     "stability",
     "threshold",
 ]
