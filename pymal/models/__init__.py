@@ -1,5 +1,18 @@
 """The built-in models, written in the same language as a user's own."""
 
 from pymal.models.delayed_seirs import DelayedSEIRS
+from pymal.models.ross_macdonald import RossMacdonald
+from pymal.models.standard_incidence import DelayedStandardIncidence
+from pymal.models.temporary_immunity import TemporaryImmunity, TemporaryImmunityCounts
+from pymal.models.vector_host import VectorHostSEIRS
+from pymal.models.vigilant import Vigilant
 
-__all__ = ["DelayedSEIRS"]
+__all__ = [
+    "DelayedSEIRS",
+    "DelayedStandardIncidence",
+    "RossMacdonald",
+    "TemporaryImmunity",
+    "TemporaryImmunityCounts",
+    "VectorHostSEIRS",
+    "Vigilant",
+]

@@ -1,19 +1,58 @@
 """The SEIRS model with three random delays and white noise, of Wanduku and Oluyede."""
 
+import operator
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 from pymal.delays import Delay
 from pymal.incidence import Incidence, Saturating
 from pymal.language.model import State
 from pymal.language.terms import delayed, flow, infection, noise
-from pymal.models.presets import ModelWithPresets, Preset
+from pymal.models.consistent import Past, as_past, exposed_and_immune, lagged, mapped
+from pymal.models.formulas import constants
+from pymal.models.presets import Preset
 from pymal.models.seirs_presets import seirs_presets
-from pymal.parameters import Rate
+from pymal.models.seirs_theorems import SEIRSTheorems
+from pymal.parameters import Range, Rate, as_number, lookup
 
 
-class DelayedSEIRS(ModelWithPresets):
-    """Malaria in people, with incubation in mosquito and host and waning immunity as delays."""
+class DelayedSEIRS(SEIRSTheorems):
+    """Malaria in people, with incubation in mosquito and host and waning immunity as delays.
+
+    From Wanduku and Oluyede, "A study of the persistence and extinction of malaria in a family of
+    epidemic models", with the noise of Wanduku, "The stochastic extinction and stability conditions
+    for nonlinear malaria epidemics" (2019).
+
+    The states are ``S``, ``E``, ``I`` and ``R``. Rates and delays share one unit of time. The
+    defaults are those of the preset ``"case_a"``, except that `mu_v` is None.
+
+    The presets ``"case_a"`` to ``"case_d"`` are illustrations, in days and shares of the
+    population: A has constant delays, B gamma delays, C the measured two-peaked incubation period
+    of temperate P. vivax, and in D the disease dies out. ``"persistence"`` and ``"extinction"`` are
+    Tables 1 and 2 of the first paper and ``"vivax"`` is Table 1 of the second, all as printed.
+
+    Parameters
+    ----------
+    B
+        Births in a unit of time.
+    beta
+        Transmission rate.
+    mu, mu_v
+        Natural death rates of people and mosquitoes. None for `mu_v` means the same as `mu`, as in
+        the first paper: real mosquitoes die far faster, at about 0.1 a day.
+    alpha
+        Rate of recovery with immunity.
+    d
+        Death rate from malaria.
+    T1, T2, T3
+        Incubation in the mosquito, incubation in the host, and the length of immunity: each a
+        number or a distribution.
+    incidence
+        The function G of I: one of `pymal.incidence`, or any written with NumPy.
+    sigma_beta, sigma_S, sigma_E, sigma_I, sigma_R
+        Intensities of the white noise on `beta` and on each state's death rate, per square root of
+        time.
+    """
 
     states = ("S", "E", "I", "R")
     infected = ("I",)
@@ -57,8 +96,49 @@ class DelayedSEIRS(ModelWithPresets):
         }
 
     def disease_free(self) -> Mapping[str, Any] | None:
-        return {"S": self.B / self.mu, "E": 0.0, "I": 0.0, "R": 0.0} if self.mu else None
+        if isinstance(self.mu, float) and self.mu == 0:
+            return None
+        return {"S": self.B / self.mu, "E": 0.0, "I": 0.0, "R": 0.0}
 
     @classmethod
     def _presets(cls) -> Mapping[str, Preset]:
         return seirs_presets()
+
+    def consistent_history(self, *, S: Past, I: Past, t0: float = 0.0) -> dict[str, Any]:
+        """A history whose E and R follow from the past of S and I.
+
+        E and R are the people infected, or recovered, before `t0` who are still alive and
+        incubating, or immune. The equations move exactly these people on later, so any smaller E
+        or R can go negative.
+
+        Parameters
+        ----------
+        S, I
+            Their values up to `t0`: numbers, or functions of time.
+        t0
+            When the run starts.
+
+        Returns
+        -------
+        dict
+            The `history` of ``pm.simulate``.
+
+        Notes
+        -----
+        `beta` and `alpha` may be forcings. A forcing in `mu`, `mu_v` or `incidence` is refused.
+        """
+        (G,) = constants(self, "incidence")
+        infectious = as_past("I", I)
+        force = lagged(self, mapped(G, infectious), "T1", self._mosquito_mortality())
+        contact = mapped(operator.mul, as_past("S", S), force)
+        waiting = exposed_and_immune(self, contact, infectious, t0)
+        return {"S": S, "E": waiting["E"], "I": I, "R": waiting["R"]}
+
+    def with_response(self, theta: float) -> Self:
+        """A copy under the first paper's response intensity: `mu`, `d` and `alpha` times `theta`.
+
+        A `mu_v` of None follows `mu`, as in that paper. One that was given stays as it is.
+        """
+        theta = as_number("theta", theta)
+        Range(0.0).check("theta", theta)
+        return self.replace(**{name: theta * lookup(self, name) for name in ("mu", "d", "alpha")})

@@ -1,6 +1,6 @@
 """Named sets of parameters, each with a history to start from."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
 
 from pymal.errors import unknown_name
@@ -8,10 +8,13 @@ from pymal.language.model import Model
 
 
 class Preset(NamedTuple):
-    """The parameters that differ from a model's defaults, and a constant history."""
+    """The parameters that differ from a model's defaults, and a constant history.
+
+    The history may be a function of the model, where it has to be computed.
+    """
 
     parameters: Mapping[str, Any]
-    history: Mapping[str, Any]
+    history: Mapping[str, Any] | Callable[[Any], Mapping[str, Any]]
 
 
 class ModelWithPresets(Model):
@@ -50,4 +53,5 @@ class ModelWithPresets(Model):
     @classmethod
     def preset_history(cls, name: str, /) -> dict[str, Any]:
         """The constant history that goes with the preset `name`, for ``pm.simulate``."""
-        return dict(cls._find_preset(name).history)
+        history = cls._find_preset(name).history
+        return dict(history(cls.preset(name)) if callable(history) else history)
