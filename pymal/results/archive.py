@@ -15,8 +15,8 @@ from typing import IO, Any, TypeAlias
 import numpy as np
 from numpy.lib import format as npy
 
+from malcore import __version__
 from pymal import limits
-from pymal._version import __version__
 from pymal.errors import FileFormatError, InputError, InputTypeError, LimitError
 from pymal.results.tree import ARRAY_KINDS, HEADER, UnknownRecordError, decode, encode
 

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from pymal._version import __version__
+from malcore import __version__
 from pymal.errors import FileFormatError
 from pymal.parameters import Component
 from pymal.parameters.component import values_of

@@ -13,6 +13,7 @@
 ``"law"``               its symbolic parameters      (distribution, their dotted names)
 ``"infection"``         expression                   None
 ``"flow"``              expression                   (name, its shape, flat index in it)
+``"port"``              none                         (bank, index) in the core, once lowered
 any in ``OPERATIONS``   operands                     None
 ======================  ===========================  ======================================
 
@@ -110,6 +111,10 @@ def state(index: int) -> Node:
 
 def noise(name: str) -> Node:
     return _intern("noise", value=name, depends=ON_NOISE)
+
+
+def port(bank: int, index: int) -> Node:
+    return _intern("port", value=(bank, index), depends=ON_PAST)
 
 
 def law(distribution: object, symbolic: Mapping[str, Node]) -> Node:

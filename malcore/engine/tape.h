@@ -1,0 +1,82 @@
+/* The tape interpreter: one dispatch an instruction, then a vector loop over the lanes.
+ *
+ * An instruction is nine integers: the opcode, then (bank, index) of the result and of three
+ * operands. The build writes tape_cases.h from the table in operations.py. */
+#ifndef MALCORE_TAPE_H
+#define MALCORE_TAPE_H
+
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+#include "lanes.h"
+
+/* The tables lie end to end; table i is data[starts[i]] to data[starts[i + 1]], never empty. */
+typedef struct {
+    const double *data;
+    const int64_t *starts;
+    int64_t count;
+} tables_t;
+
+static inline int64_t within(double x, int64_t count) {
+    return x >= 1.0 ? (x < (double)count ? (int64_t)x : count - 1) : 0;
+}
+
+static inline double table_pick(const tables_t *tables, double which, double index) {
+    const int64_t *start = tables->starts + within(which, tables->count);
+    return tables->data[start[0] + within(index, start[1] - start[0])];
+}
+
+static inline double table_search(const tables_t *tables, double which, double x) {
+    const int64_t *start = tables->starts + within(which, tables->count);
+    const double *entries = tables->data + start[0];
+    int64_t found = 0;
+    for (int64_t left = start[1] - start[0]; left > 1; left -= left / 2)
+        found += entries[found + left / 2] <= x ? left / 2 : 0;
+    return (double)found;
+}
+
+static inline int same_in_all_lanes(const double *x) {
+    return LANES == 1 || memcmp(x, x + 1, (LANES - 1) * sizeof(double)) == 0;
+}
+
+#define OPERAND(k) (banks[code[2 * (k) + 1]] + (int64_t)code[2 * (k) + 2] * LANES)
+
+#define VECTOR_CASE(opcode, arity, expression)                                                    \
+    case opcode: {                                                                                \
+        vec *result = (vec *)OPERAND(0);                                                          \
+        const vec *x = (vec *)OPERAND(1), *y = arity > 1 ? (vec *)OPERAND(2) : x,                 \
+                  *z = arity > 2 ? (vec *)OPERAND(3) : x;                                         \
+        for (int v = 0; v < VECS; v++) {                                                          \
+            vec a = x[v], b = y[v], c = z[v];                                                     \
+            (void)b, (void)c;                                                                     \
+            result[v] = expression;                                                               \
+        }                                                                                         \
+        break;                                                                                    \
+    }
+
+/* A function of time alone is the same in every lane, and is called once. */
+#define SCALAR_CASE(opcode, arity, expression)                                                    \
+    case opcode: {                                                                                \
+        double *result = OPERAND(0);                                                              \
+        const double *x = OPERAND(1), *y = arity > 1 ? OPERAND(2) : x;                            \
+        int distinct = same_in_all_lanes(x) && (arity == 1 || same_in_all_lanes(y)) ? 1 : LANES;  \
+        for (int lane = 0; lane < distinct; lane++) {                                             \
+            double a = x[lane], b = y[lane];                                                      \
+            (void)b;                                                                              \
+            result[lane] = expression;                                                            \
+        }                                                                                         \
+        if (distinct == 1)                                                                        \
+            for (int lane = 1; lane < LANES; lane++) result[lane] = result[0];                    \
+        break;                                                                                    \
+    }
+
+static void run_tape(const int32_t *code, int64_t count, double *const *banks,
+                     const tables_t *tables) {
+    for (; count > 0; count--, code += 9) switch (code[0]) {
+#include "tape_cases.h"
+        default: __builtin_unreachable();
+    }
+}
+
+#endif

@@ -1,0 +1,118 @@
+"""Simulated paths."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymal.errors import unknown_name
+from pymal.parameters.fields import Floats
+from pymal.plots.trajectories import BAND_QUANTILES, plot_trajectories
+from pymal.results.base import Labelled, Result, Seed
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solution(Result):
+    """The states and outputs of a run, read by name: ``solution["I"]``.
+
+    Each is a float64 array shaped ``([sets,] [paths,] [group,] time)``, a bracketed axis being
+    there only if ``vary``, ``paths`` or a vector state asked for it.
+
+    Attributes
+    ----------
+    t
+        The output times.
+    values
+        Every state and output, by name.
+    states
+        The names among them that are states.
+    vary
+        The columns that were varied; empty if none.
+    paths
+        The path numbers, or None.
+    negative_paths
+        How many runs had a state below zero at some step, whether or not it was an output time.
+    backend
+        ``"tape"`` or ``"native"``, whichever ran.
+    """
+
+    t: Floats
+    values: Mapping[str, Floats]
+    states: tuple[str, ...]
+    vary: Mapping[str, Any]
+    paths: range | None
+    negative_paths: int
+    backend: str
+    time_unit: str
+
+    @property
+    def seed(self) -> Seed | None:
+        """The seed that was given or drawn. Passing it again repeats the run."""
+        return self.provenance.seed
+
+    def __getitem__(self, name: str) -> Floats:
+        if name not in self.values:
+            raise unknown_name("state or output", name, self.values, "Solution")
+        return self.values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.values)
+
+    def __repr__(self) -> str:
+        shapes = ", ".join(f"{name} {array.shape}" for name, array in self.values.items())
+        return f"<Solution of {self.provenance.model}, t from {self.t.min():g} to {self.t.max():g}: {shapes}>"
+
+    def plot(self, names: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
+        """Draw each state against time; for an ensemble, its median with 50% and 90% bands.
+
+        Parameters
+        ----------
+        names
+            The states and outputs to draw; by default the states.
+        ax
+            Matplotlib axes to draw on: one for all, or one a name. By default a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        chosen = [names] if isinstance(names, str) else names or self.states
+        curves = {}
+        for name in chosen:
+            by_set = self[name] if self.vary else self[name][None]
+            curves[name] = (
+                np.quantile(by_set, BAND_QUANTILES, axis=1) if self.paths else by_set[None]
+            )
+        return plot_trajectories(self.t, curves, self.vary, self.time_unit, ax)
+
+    def _labelled(self) -> Labelled:
+        leading = ("set",) * bool(self.vary) + ("path",) * bool(self.paths)
+        labelled = label_series(self.t, self.values, self.vary, leading)
+        numbers = {"path": (("path",), np.array(self.paths))} if self.paths else {}
+        return Labelled(labelled.variables, {**labelled.coordinates, **numbers})
+
+
+def label_series(
+    t: Floats, series: Mapping[str, Any], vary: Mapping[str, Any], leading: tuple[str, ...]
+) -> Labelled:
+    """Name the axes of arrays shaped ``(*leading, [group,] time)`` and of the varied columns."""
+    columns = {name: np.asarray(column) for name, column in vary.items()}
+    inner = [a.shape[len(leading) : -1] for a in series.values()]
+    inner += [column.shape[1:] for column in columns.values()]
+    alike = len({shape[0] for shape in inner if shape}) <= 1
+
+    def groups(shape: tuple[int, ...]) -> tuple[str, ...]:
+        # One name cannot serve axes of different lengths, or two axes of one array.
+        first = ("group" if alike else f"group{shape[0]}",) if shape else ()
+        return first + tuple(f"group{length}_{axis}" for axis, length in enumerate(shape) if axis)
+
+    variables = {
+        name: ((*leading, *groups(array.shape[len(leading) : -1]), "time"), array)
+        for name, array in series.items()
+    }
+    coordinates: dict[str, tuple[tuple[str, ...], Any]] = {"time": (("time",), t)}
+    for name, column in columns.items():
+        label = f"vary.{name}" if name in series or name in ("time", *leading) else name
+        coordinates[label] = (("set", *groups(column.shape[1:])), column)
+    return Labelled(variables, coordinates)

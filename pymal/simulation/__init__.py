@@ -1,0 +1,1 @@
+"""Checking a run's arguments, handing it to the core, and reporting what happened."""

@@ -1,0 +1,163 @@
+"""The numbers that a program needs for each row: parameters, tables, filters and live noises."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from malcore._core import Filter
+from pymal.delays import Constant, Distribution, as_distribution
+from pymal.language.binding import check_mortality, delay_of, describe
+from pymal.lowering.channels import BASELINE_TIME, POINT_LAG, Channel
+from pymal.lowering.program import Lowered
+from pymal.parameters import lookup
+from pymal.parameters.fields import Floats
+from pymal.simulation.filters import check_reach, density_filter, point_filter
+from pymal.simulation.grid import Grid
+from pymal.simulation.resources import check_memory
+from pymal.simulation.rows import Rows
+from pymal.symbolic import graph
+from pymal.symbolic.calculus import evaluate
+from pymal.symbolic.graph import Node
+
+
+@dataclass(frozen=True)
+class Binding:
+    """The arguments of `malcore.Plan` that come from the parameters, and what they imply.
+
+    Attributes
+    ----------
+    lookback_steps, lookback_time
+        For each channel, how far before t0 its expression is needed, delays in series added up.
+    tree_groups
+        Stretches of consecutive rows that share their trees, and so can share blocks.
+    terms
+        Multiplications that the filters take a step, in the dearest row.
+    """
+
+    parameters: Floats
+    tables: dict[str, Floats]
+    filters: list[Filter]
+    filter_index: NDArray[np.int64]
+    lookback_steps: list[int]
+    lookback_time: list[float]
+    tree_groups: int
+    terms: float
+
+
+def leaves(rows: Rows, grid: Grid) -> Callable[[Node], Any]:
+    """Values for the leaves of expressions of parameters."""
+    return lambda node: grid.t0 - grid.dt / 2 if node is BASELINE_TIME else rows.leaf(node)
+
+
+def bind(lowered: Lowered, rows: Rows, grid: Grid, phases: int, direct: bool) -> Binding:
+    leaf = leaves(rows, grid)
+    count = rows.count if rows.changes else 1
+    width = len(lowered.inputs) + len(lowered.channels)
+    check_memory(16 * count * width, lambda: f"{count:,} rows of vary", "Make several calls.")
+    numbers: dict[Filter, int] = {}
+    index = np.empty((count, len(lowered.channels)), dtype=np.int64)
+    point_lags = []
+    steps, reach, terms = [], [], 0.0
+    for c, channel in enumerate(lowered.channels):
+        laws, which = _laws(channel, rows, leaf)
+        filters = [_filter(channel, *law, grid.dt, phases, direct) for law in laws]
+        index[:, c] = np.array([numbers.setdefault(f, len(numbers)) for f in filters])[which]
+        point_lags.append(np.array([d if isinstance(d, float) else 0.0 for d, _ in laws])[which])
+        steps.append(max(f.reach for f in filters))
+        reach.append(max(d if isinstance(d, float) else d.reach for d, _ in laws))
+        terms += max(f.terms for f in filters)
+
+    tables: dict[str, Floats] = {}
+    parameters = np.empty((count, len(lowered.inputs)))
+    for i, node in enumerate(lowered.inputs):
+        if node.op == "constant":
+            parameters[:, i] = node.value
+        elif node.op == "table":
+            parameters[:, i] = len(tables)
+            tables[node.value] = leaf(node)
+        else:
+            parameters[:, i] = (
+                point_lags[node.value[1]] if node.value[0] == POINT_LAG else leaf(node)
+            )
+
+    groups = 1
+    if count > 1 and any(f.has_tree for f in numbers):
+        trees = np.where(np.array([f.has_tree for f in numbers])[index], index, -1)
+        groups += int(np.count_nonzero((trees[1:] != trees[:-1]).any(axis=1)))
+    in_series = (_in_series(lowered, steps), _in_series(lowered, reach))
+    return Binding(parameters, tables, list(numbers), index, *in_series, groups, terms)
+
+
+def _laws(
+    channel: Channel, rows: Rows, leaf: Callable[[Node], Any]
+) -> tuple[list[tuple[float | Distribution, float]], Any]:
+    """A channel's distinct (delay, mortality) pairs, and which of them each row has."""
+    mortality = _value(channel.mortality, leaf)
+    for extreme in (
+        (mortality,) if isinstance(mortality, float) else (mortality.min(), mortality.max())
+    ):
+        check_mortality(channel.mortality, float(extreme))
+    node = channel.delay
+    varies = bool(rows.changes) and any(
+        rows.touches(n.value[0]) for n in graph.ordered([node]) if n.op == "parameter"
+    )
+    if not varies:
+        delay = _plain(delay_of(rows.subject(), node))
+        if isinstance(delay, float) or isinstance(mortality, float):
+            return [(delay, 0.0 if isinstance(delay, float) else mortality)], 0
+        delays = [delay] * rows.count
+    elif node.op == "parameter" and isinstance(rows.changes.get(node.value[0]), np.ndarray):
+        delays = leaf(node).tolist()
+        as_distribution(min(delays), describe(node, "delay"))
+    else:
+        delays = [_plain(delay_of(rows.subject(row), node)) for row in range(rows.count)]
+    distinct: dict[tuple[float | Distribution, float], int] = {}
+    which = [
+        distinct.setdefault((d, 0.0 if isinstance(d, float) else m), len(distinct))
+        for d, m in zip(delays, np.broadcast_to(mortality, rows.count).tolist(), strict=True)
+    ]
+    return list(distinct), which
+
+
+def _value(node: Node, leaf: Callable[[Node], Any]) -> Any:
+    return leaf(node) if node.op == "parameter" else evaluate([node], leaf)[0]
+
+
+def _plain(distribution: Distribution) -> float | Distribution:
+    return distribution.value if isinstance(distribution, Constant) else distribution
+
+
+def _filter(
+    channel: Channel, delay: Any, mortality: float, dt: float, phases: int, direct: bool
+) -> Filter:
+    constant = isinstance(delay, float)
+    name = describe(channel.delay, "delay")
+    check_reach(name, delay if constant else delay.reach, dt, density=not constant)
+    if constant:
+        return point_filter(delay, dt, phases)
+    return density_filter(delay, float(mortality), dt, phases, direct)
+
+
+def _in_series(lowered: Lowered, reach: list[Any]) -> list[Any]:
+    total = list(reach)
+    for c in reversed(range(len(total))):
+        for inner in lowered.channels[c].inner:
+            total[inner] = max(total[inner], total[c] + reach[inner])
+    return total
+
+
+def check_tables(lowered: Lowered, binding: Binding, rows: Rows, grid: Grid) -> None:
+    """Refuse a run that needs a table outside its range."""
+    earliest = {name.rpartition(".")[0]: grid.t0 for name in binding.tables}
+    for channel, lookback in zip(lowered.channels, binding.lookback_time, strict=True):
+        for owner in {name.rpartition(".")[0] for name in channel.tables} & earliest.keys():
+            earliest[owner] = min(earliest[owner], grid.t0 - lookback)
+    for owner, first in earliest.items():
+        if rows.schedule and owner.startswith("events."):
+            first = min(rows.schedule.events[int(owner.split(".")[1])]._times())
+        table = lookup(rows.subject(), owner) if owner else None
+        if table is not None and hasattr(table, "check_span") and first <= grid.t1:
+            table.check_span(owner, first, grid.t1)

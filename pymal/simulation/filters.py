@@ -1,0 +1,39 @@
+"""The core's filter for a delay, remembered between calls."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from malcore._core import Filter
+from malcore.weights import build_filter, cells_per_step
+from pymal import limits
+from pymal.delays import Distribution
+from pymal.errors import LimitError
+
+_NO_CELLS = np.empty((0, 3))
+
+
+def check_reach(name: str, reach: float, dt: float, *, density: bool) -> None:
+    limit = limits.MAX_WEIGHTS if density else limits.MAX_DELAY_STEPS
+    if reach / dt > limit:
+        cut = ", or cut its tail with pm.delays.Truncated" if density else ""
+        raise LimitError(
+            f"{name} reaches back {reach:.6g}, which is {reach / dt:.3g} steps of dt = {dt!r}; the "
+            f"limit is {limit:,}. Use a larger dt or a shorter delay{cut}."
+        )
+
+
+@lru_cache(maxsize=256)
+def point_filter(lag: float, dt: float, phases: int) -> Filter:
+    """A constant delay, without its survival."""
+    return build_filter(phases, np.array([lag / dt]), np.ones(1), _NO_CELLS)
+
+
+@lru_cache(maxsize=64)
+def density_filter(
+    distribution: Distribution, mortality: float, dt: float, phases: int, direct: bool
+) -> Filter:
+    lags, masses = distribution.atoms()
+    cells = distribution.cell_moments(dt / cells_per_step(phases), mortality)
+    surviving = masses * np.exp(-mortality * lags)
+    return build_filter(phases, lags / dt, surviving, cells, direct=direct)

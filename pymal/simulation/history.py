@@ -1,0 +1,221 @@
+"""The history and the initial state, as arrays for the core."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from pymal.errors import InputError, InputTypeError, unknown_name
+from pymal.language.system import System, Variable
+from pymal.parameters.fields import Floats, as_number, as_numbers
+from pymal.simulation.grid import Grid
+from pymal.simulation.resources import check_memory
+from pymal.simulation.rows import Rows
+
+History: TypeAlias = Mapping[str, Any] | Callable[[Any], Mapping[str, Any] | None]
+"""State name -> number, vector or function of t; or a function of the model that returns this."""
+
+# Below this many times, calling a function once for each costs less than testing it on an array.
+_FEW_TIMES = 64
+
+
+class Past(NamedTuple):
+    """The arguments of `malcore.Plan` that come from the history."""
+
+    initial: Floats
+    past: Floats
+    sampled_states: list[int]
+    samples: Floats
+
+
+class Start:
+    """A run's checked ``history`` and ``initial``, with the columns of ``vary`` that set them."""
+
+    def __init__(self, rows: Rows, history: Any, initial: Any, t0: float) -> None:
+        self._rows, self._t0 = rows, t0
+        if callable(history):
+            count = rows.count if rows.changes else 1
+            given = [_called(history, rows, row) for row in range(count)]
+        else:
+            given = [history]
+        self._histories = [_entries("history", entry) for entry in given]
+        self._initial = {} if initial is None else _entries("initial", initial, functions=False)
+        self._columns: dict[str, dict[str, Floats]] = {"history": {}, "initial": {}}
+        for name, column in rows.given.items():
+            if name not in rows.changes:
+                kind, _, state = name.partition(".")
+                self._columns[kind][state] = as_numbers(f"vary[{name!r}]", column)
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shapes of the states that were given vectors."""
+        shapes = {}
+        for source in (self._histories[0], self._initial):
+            for name, value in source.items():
+                now = self._at(name, value, self._t0) if callable(value) else value
+                if not isinstance(now, float):
+                    shapes[name] = now.shape
+        for columns in self._columns.values():
+            shapes |= {name: c.shape[1:] for name, c in columns.items() if c.ndim > 1}
+        return shapes
+
+    def check_names(self, states: Mapping[str, Any] | tuple[str, ...]) -> None:
+        sources = [("history", names) for names in self._histories] + [("initial", self._initial)]
+        for where, names in (*sources, *(("vary", c) for c in self._columns.values())):
+            for name in names:
+                if name not in states:
+                    raise unknown_name("state", name, states, where)
+
+    def arrays(
+        self, system: System, size: int, grid: Grid, phases: int, lookback: Callable[[range], int]
+    ) -> Past:
+        """`lookback` gives the steps of history needed of some states. Entries past the
+        system's states, up to `size`, are 0."""
+        varied = self._columns["history"]
+        rows = self._rows.count if varied else len(self._histories)
+        now = np.zeros((rows, size))
+        functions = []
+        for name, variable in system.states.items():
+            if name in varied:
+                _put(now, variable, f"vary['history.{name}']", varied[name], by_row=True)
+                continue
+            for row, history in enumerate(self._histories):
+                value = history.get(name, 0.0 if name in system.added else None)
+                if value is None:
+                    raise InputError(
+                        f"history has no entry for {name}: give every state a number, a vector or "
+                        f"a function of t, as in history={{{name!r}: 0.0, ...}}."
+                    )
+                if callable(value):
+                    if name not in functions and lookback(variable.indices):
+                        functions.append(name)
+                    value = self._at(name, value, self._t0)
+                target = now if len(self._histories) == 1 else now[row : row + 1]
+                _put(target, variable, f"history[{name!r}]", value)
+
+        initial = now
+        if self._initial or self._columns["initial"]:
+            initial = np.repeat(now, self._rows.count // rows if self._columns["initial"] else 1, 0)
+            for name, value in self._initial.items():
+                _put(initial, system.states[name], f"initial[{name!r}]", value)
+            for name, column in self._columns["initial"].items():
+                _put(initial, system.states[name], f"vary['initial.{name}']", column, by_row=True)
+
+        needed = {name: lookback(system.states[name].indices) for name in functions}
+        sampled = [index for name in functions for index in system.states[name].indices]
+        return Past(initial, now, sampled, self._samples(system, needed, grid, phases))
+
+    def _samples(self, system: System, needed: dict[str, int], grid: Grid, phases: int) -> Floats:
+        if not needed:
+            return np.empty((1, 0, phases, 0))
+        layout = [system.states[name] for name in needed]
+        shape = (len(self._histories), max(needed.values()), phases)
+        check_memory(
+            24 * int(np.prod(shape)) * sum(len(variable.indices) for variable in layout),
+            lambda: f"Sampling the history over {shape[1]:,} steps for {shape[0]:,} rows",
+            "Use a larger dt, fewer rows, or a constant history.",
+        )
+        times = grid.t0 + grid.dt * (np.arange(-shape[1], 0)[:, None] + np.arange(phases) / 2)
+        # A step's ends are read from just inside it, in case the history jumps on a grid point.
+        times += 4e-16 * (np.abs(times) + abs(grid.t0) + grid.dt) * (1 - np.arange(phases))
+        blocks = []
+        for (name, steps), variable in zip(needed.items(), layout, strict=True):
+            block = np.empty((*shape, len(variable.indices)))
+            for row, history in enumerate(self._histories):
+                values = self._over(name, history[name], times[-steps:].reshape(-1), variable)
+                block[row, -steps:] = values.reshape(steps, phases, -1)
+                block[row, :-steps] = block[row, -steps, 0]
+            blocks.append(block)
+        return np.concatenate(blocks, axis=-1)
+
+    def _over(self, name: str, value: Any, times: Floats, variable: Variable) -> Floats:
+        values = np.empty((len(times), len(variable.indices)))
+        whole = Variable(0, variable.shape)
+        if not callable(value):
+            _put(values, whole, f"history[{name!r}]", value)
+        elif (
+            len(times) > _FEW_TIMES
+            and (at_once := self._vectorised(name, value, times)) is not None
+        ):
+            values[:] = at_once[:, None]
+        else:
+            for i, time in enumerate(times.tolist()):
+                _put(values[i : i + 1], whole, f"history[{name!r}]", self._at(name, value, time))
+        return values
+
+    def _vectorised(self, name: str, function: Any, times: Floats) -> Floats | None:
+        """The function's values from one call on the array, if it gives the same that way."""
+        try:
+            with np.errstate(all="ignore"):
+                values = as_numbers(name, function(times.copy()))
+        except Exception:  # it wants one time; a real fault shows again when it gets one
+            return None
+        for i in (0, len(times) // 3, -1) if values.shape == times.shape else ():
+            single = self._at(name, function, float(times[i]))
+            if not (isinstance(single, float) and abs(single - values[i]) <= 1e-14 * abs(single)):
+                return None
+        return values if values.shape == times.shape else None
+
+    @staticmethod
+    def _at(name: str, function: Any, time: float) -> float | Floats:
+        try:
+            value = function(time)
+        except Exception as error:
+            error.add_note(
+                f"history[{name!r}] was called at t = {time!r}. It must be defined from t0 back "
+                "over the longest lag, and one step further."
+            )
+            raise
+        return _value(f"history[{name!r}]({time!r})", value)
+
+
+def _called(function: Any, rows: Rows, row: int) -> Any:
+    where = f" for row {row} of vary" if rows.changes else ""
+    try:
+        history = function(rows.model_at(row))
+    except (TypeError, AttributeError) as error:
+        error.add_note(
+            "A function given as history is called with the model. A function of time goes in a "
+            "dict: history={'I': lambda t: ...}."
+        )
+        raise
+    if history is None:
+        raise InputError(
+            f"history: {getattr(function, '__name__', 'the function')} returned None{where}, as "
+            "pm.endemic does where there is no endemic state. Give starting values instead."
+        )
+    return history
+
+
+def _entries(where: str, given: Any, *, functions: bool = True) -> dict[str, Any]:
+    if not hasattr(given, "items"):
+        none = " (pm.endemic gives None where there is no endemic state)" if given is None else ""
+        raise InputTypeError(
+            f"{where} = {given!r}{none}: give a dict from each state's name to its value."
+        )
+    return {
+        name: value if functions and callable(value) else _value(f"{where}[{name!r}]", value)
+        for name, value in given.items()
+    }
+
+
+def _value(name: str, value: Any) -> float | Floats:
+    if isinstance(value, float | int):
+        return as_number(name, float(value))
+    numbers = as_numbers(name, value)
+    return numbers if numbers.ndim else float(numbers)
+
+
+def _put(
+    target: Floats, variable: Variable, name: str, value: Any, *, by_row: bool = False
+) -> None:
+    if not variable.shape and isinstance(value, float):
+        target[:, variable.start] = value
+        return
+    shape = np.shape(value)[by_row:]
+    if shape not in ((), variable.shape):
+        raise InputError(
+            f"{name} has shape {shape}, but the state has shape {variable.shape}: give one value "
+            "a group, or one for all."
+        )
+    indices = variable.indices
+    target[:, indices.start : indices.stop] = np.reshape(value, (len(value) if by_row else 1, -1))

@@ -1,0 +1,145 @@
+"""Turning what went wrong in a run into errors and warnings that say why."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymal.errors import NegativeStateWarning, SimulationError, StepSizeWarning, warn
+from pymal.language.noise import diffusion
+from pymal.simulation.execution import Batch
+from pymal.simulation.job import Job
+from pymal.symbolic import graph
+
+# For dt times the fastest rate: (where to warn, what to suggest). Past 1 an Euler step overshoots
+# zero, and at 1.5 an RK4 step is wrong by a fifth.
+_STEP_BOUNDS = {"rk4": (1.5, 0.5), "euler": (1.001, 0.1), "euler-maruyama": (1.001, 0.1)}
+
+
+class Incident(NamedTuple):
+    run: int
+    step: int
+    state: int
+
+
+class Findings(NamedTuple):
+    """The incidents of some runs, in a form that adds up over batches."""
+
+    runs: int = 0
+    negative_runs: int = 0
+    negative: Incident | None = None
+    failure: Incident | None = None
+    fastest: float = 0.0
+
+    @classmethod
+    def of(cls, batch: Batch) -> "Findings":
+        runs, fastest = len(batch.fastest), float(batch.fastest.max())
+        if batch.incidents.max() < 0:
+            return cls(runs, fastest=fastest)
+        negative = int(np.count_nonzero(batch.incidents[:, 0] >= 0))
+        return cls(runs, negative, _first(batch, 0), _first(batch, 2), fastest)
+
+    def merged(self, other: "Findings") -> "Findings":
+        return Findings(
+            self.runs + other.runs,
+            self.negative_runs + other.negative_runs,
+            min(filter(None, (self.negative, other.negative)), default=None),
+            min(filter(None, (self.failure, other.failure)), default=None),
+            max(self.fastest, other.fastest),
+        )
+
+
+def _first(batch: Batch, column: int) -> Incident | None:
+    runs = np.flatnonzero(batch.incidents[:, column] >= 0)
+    if not len(runs):
+        return None
+    return Incident(
+        batch.first + int(runs[0]), *batch.incidents[runs[0], column : column + 2].tolist()
+    )
+
+
+def raise_if_halted(job: Job, found: Findings) -> None:
+    if found.negative and job.on_negative == "raise":
+        raise SimulationError(
+            f"{_name(job, found.negative)} went negative {_where(job, found.negative)}. "
+            f"{_cause(job, found, found.negative)}"
+        )
+    if found.failure:
+        advice = _step_advice(job, found) or (
+            "Look for a division by zero, a log, root or power of a negative state, or unbounded "
+            "growth; if there is none, try a smaller dt."
+        )
+        raise SimulationError(
+            f"{_name(job, found.failure)} became NaN or infinite {_where(job, found.failure)}. "
+            f"{advice}"
+        )
+
+
+def report(job: Job, found: Findings) -> None:
+    """Raise if the work was halted; otherwise give each warning once."""
+    raise_if_halted(job, found)
+    if advice := _step_advice(job, found):
+        warn(advice, StepSizeWarning)
+    if found.negative and job.on_negative == "warn":
+        share = f"{found.negative_runs:,} of {found.runs:,} paths went negative. " * (
+            found.runs > 1
+        )
+        warn(
+            f"{share}{_name(job, found.negative)} first went negative "
+            f"{_where(job, found.negative)}. {_cause(job, found, found.negative)} Values are kept "
+            "as computed; on_negative chooses otherwise.",
+            NegativeStateWarning,
+        )
+
+
+def _name(job: Job, incident: Incident) -> str:
+    labels = job.system.labels
+    return labels[incident.state] if incident.state < len(labels) else "A delayed term's mortality"
+
+
+def _where(job: Job, incident: Incident) -> str:
+    row, position = divmod(incident.run, job.paths_a_row)
+    text = f"at t = {job.grid.time(incident.step):.10g}"
+    if job.paths or job.noises:
+        text += f" on path {job.paths[position] if job.paths else 0}"
+    if job.noises:
+        text += f" (seed {getattr(job.provenance.seed, 'entropy', job.provenance.seed)})"
+    return text + f" in row {row} of vary" * bool(job.rows.given)
+
+
+def _step_advice(job: Job, found: Findings) -> str:
+    bound, safe = _STEP_BOUNDS[job.provenance.method or "rk4"]
+    if not bound < job.grid.dt * found.fastest < math.inf:
+        return ""
+    decade = 10.0 ** math.floor(math.log10(safe / found.fastest))
+    better = decade * max(d for d in (1, 2, 5) if d * decade <= 1.001 * safe / found.fastest)
+    return (
+        f"dt = {job.grid.dt!r} is too large for the model's fastest rate, about "
+        f"{found.fastest:.3g}, so the results may be far off: use dt = {better:.3g} or less, and "
+        "check it with pm.step_error."
+    )
+
+
+def _cause(job: Job, found: Findings, incident: Incident) -> str:
+    if incident.step == 0:
+        return "It starts negative: check history and initial."
+    if advice := _step_advice(job, found):
+        return advice
+    causes = []
+    state = graph.state(incident.state)
+    if job.system.drift[incident.state].depends & graph.ON_PAST:
+        helper = hasattr(job.rows.model, "consistent_history")
+        causes.append(
+            "a delayed term drains more than the history put in"
+            + " (model.consistent_history gives a history that agrees)" * helper
+        )
+    coefficients = [
+        diffusion(job.system)[name].get(incident.state, graph.ZERO) for name in job.noises
+    ]
+    at_zero = graph.substitute(coefficients, {state: graph.ZERO}, into_delays=False)
+    if any(node is not graph.ZERO for node in at_zero):
+        causes.append("its noise does not vanish at zero, so the equations themselves allow it")
+    if job.noises and not causes:
+        causes.append("dt is too large for the intensity of its noise")
+    causes = causes or ["its equation takes from it even when it is empty", "dt is too large"]
+    return f"Likely cause: {', or '.join(causes)}."

@@ -1,0 +1,180 @@
+"""The rows of ``vary``: one set of parameters and starting values each."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from pymal.errors import InputError, InputTypeError
+from pymal.language.binding import leaf_value
+from pymal.language.model import Model
+from pymal.language.tracing import structure
+from pymal.parameters import Component, as_numbers, lookup
+from pymal.parameters.component import values_of
+from pymal.parameters.fields import Floats
+from pymal.simulation.events import Schedule
+from pymal.symbolic.graph import Node
+
+
+class Rows:
+    """A model and its events, with some of their parameters given one value a row.
+
+    Attributes
+    ----------
+    count
+        Rows; 1 without ``vary``.
+    given
+        Each column of ``vary``, as an array or else a list of objects.
+    changes
+        The columns that are parameters, not starting values.
+    model, schedule
+        Those of the first row. The other rows have the same structure.
+    """
+
+    def __init__(self, model: Model, schedule: Schedule | None, vary: Any) -> None:
+        self.model, self.schedule = model, schedule
+        self.given = {} if vary is None else _columns(vary)
+        self.count = len(next(iter(self.given.values()), [None]))
+        self.changes: dict[str, Any] = {}
+        self._built: dict[int, tuple[Model, Schedule | None]] = {}
+        for name, column in self.given.items():
+            if name.partition(".")[0] not in ("history", "initial") or "." not in name:
+                self.changes[name] = _spread(name, column, lookup(self._owner(name), name))
+        if self.changes:
+            self.model, self.schedule = self._row(0)
+            for row in self._rows_to_check():
+                self._check_alike(row)
+        self._roots = {name.partition(".")[0] for name in self.changes}
+        self._first = _joined(self.model, self.schedule)
+
+    def model_at(self, row: int) -> Model:
+        return self._row(row)[0] if self.changes else self.model
+
+    def subject(self, row: int = 0) -> Component:
+        """What a system's parameter names refer to in one row: the model and the events."""
+        return _joined(*self._row(row)) if row and self.changes else self._first
+
+    def touches(self, name: str) -> bool:
+        """Whether the parameter `name`, or anything in or around it, differs between rows."""
+        return name.partition(".")[0] in self._roots and any(
+            f"{name}.".startswith(f"{other}.") or other.startswith(f"{name}.")
+            for other in self.changes
+        )
+
+    def leaf(self, node: Node) -> Any:
+        """A parameter's number, or its array over the rows; a table's array."""
+        name, index = (node.value, None) if node.op == "table" else node.value
+        if not self.touches(name):
+            return leaf_value(self._first, node)
+        column = self.changes.get(name)
+        if isinstance(column, np.ndarray) and node.op != "table":
+            return column if index is None else column.reshape(self.count, -1)[:, index]
+        values = [leaf_value(self.subject(row), node) for row in range(self.count)]
+        if node.op != "table":
+            return np.array(values)
+        if not all(np.array_equal(values[0], other) for other in values):
+            raise InputError(
+                f"vary gives the rows different tables for {name}: vary the table's scale, or "
+                "make one call a table."
+            )
+        return values[0]
+
+    def _owner(self, name: str) -> Component:
+        return self.schedule if self.schedule and name.startswith("events.") else self.model
+
+    def _row(self, row: int) -> tuple[Model, Schedule | None]:
+        if row not in self._built:
+            values = {name: column[row] for name, column in self.changes.items()}
+            of_events = {n: values.pop(n) for n in list(values) if self._owner(n) is self.schedule}
+            try:
+                self._built[row] = (
+                    self.model.replace(**values),
+                    self.schedule and self.schedule.replace(**of_events),
+                )
+            except InputError as error:
+                raise type(error)(f"vary, row {row}: {error}") from None
+        return self._built[row]
+
+    def _rows_to_check(self) -> Iterable[int]:
+        """Bounds hold for all rows if they hold at the extremes; other checks need every row."""
+        extremes = set()
+        for name, column in self.changes.items():
+            owner = self._owner(name)
+            parts = name.split(".")
+            around = [owner, *(lookup(owner, ".".join(parts[:n])) for n in range(1, len(parts)))]
+            if not (
+                isinstance(column, np.ndarray)
+                and isinstance(lookup(owner, name), float | np.ndarray)
+                and all(map(_only_has_bounds, around))
+            ):
+                return range(self.count)
+            by_row = column.reshape(self.count, -1)
+            extremes |= {int(by_row.min(axis=1).argmin()), int(by_row.max(axis=1).argmax())}
+        return sorted(extremes)
+
+    def _check_alike(self, row: int) -> None:
+        model, schedule = self._row(row)
+        if structure((model, schedule)) != structure((self.model, self.schedule)):
+            raise InputError(
+                f"vary, row {row}: these values of {', '.join(self.changes)} change the form of "
+                "the equations, not only their numbers. Make one call for each form."
+            )
+        if schedule and self.schedule:
+            for ours, first in zip(schedule.events, self.schedule.events, strict=True):
+                if ours._times() != first._times():
+                    raise InputError(
+                        f"vary, row {row}: the time of an event cannot differ between rows. Make "
+                        "one call for each time."
+                    )
+
+
+def _only_has_bounds(value: Any) -> bool:
+    return not isinstance(value, Component) or (
+        type(value).validate is Component.validate and value._extremes() is None
+    )
+
+
+def _joined(model: Model, schedule: Schedule | None) -> Component:
+    if schedule is None:
+        return model
+    both = object.__new__(Component)
+    both.__dict__["_values"] = values_of(model) | values_of(schedule)
+    return both
+
+
+def _columns(vary: Any) -> dict[str, Any]:
+    if not hasattr(vary, "keys") or not all(isinstance(name, str) for name in vary.keys()):  # noqa: SIM118
+        raise InputTypeError(f"vary is a {type(vary).__name__}: give a dict of names to arrays.")
+    columns = {name: _column(name, vary[name]) for name in vary.keys()}  # noqa: SIM118
+    lengths = {name: len(column) for name, column in columns.items()}
+    if len(set(lengths.values())) != 1 or 0 in lengths.values():
+        raise InputError(
+            f"vary has the lengths {lengths}: give every name the same number of values, one a "
+            "row and at least one. For a grid, flatten np.meshgrid."
+        )
+    return columns
+
+
+def _column(name: str, values: Any) -> Floats | list[Any]:
+    if (
+        isinstance(values, str)
+        or not isinstance(values, Iterable)
+        or getattr(values, "ndim", 1) == 0
+    ):
+        raise InputTypeError(
+            f"vary[{name!r}] = {values!r} is a single value: give a list with one a row, or use "
+            "model.replace."
+        )
+    if getattr(getattr(values, "dtype", None), "kind", "O") == "O":
+        values = list(values)
+        if any(isinstance(v, Component) or hasattr(v, "cdf") or callable(v) for v in values):
+            return values
+    return as_numbers(f"vary[{name!r}]", values)
+
+
+def _spread(name: str, column: Any, present: Any) -> Any:
+    """One number a row, given for a vector parameter, stands for all its groups."""
+    if isinstance(column, np.ndarray) and isinstance(present, np.ndarray) and column.ndim == 1:
+        shape = (len(column), *present.shape)
+        return np.broadcast_to(column.reshape(-1, *[1] * present.ndim), shape)
+    return column

@@ -1,0 +1,132 @@
+"""The entry point for running a model."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymal.language.model import Model
+from pymal.results.base import Seed
+from pymal.results.solution import Solution
+from pymal.simulation.execution import Batch, execute, progress_bar
+from pymal.simulation.history import History
+from pymal.simulation.incidents import Findings, report
+from pymal.simulation.job import Job, prepare
+
+Method = Literal["rk4", "euler", "euler-maruyama"]
+OnNegative = Literal["warn", "raise", "clip", "ignore"]
+Backend = Literal["auto", "tape", "native"]
+
+
+def simulate(
+    model: Model,
+    t_span: ArrayLike,
+    history: History,
+    *,
+    dt: float,
+    t_eval: ArrayLike | None = None,
+    method: Method | None = None,
+    initial: Mapping[str, Any] | None = None,
+    paths: int | range | None = None,
+    seed: Seed | None = None,
+    vary: Mapping[str, Any] | None = None,
+    events: Any = (),
+    on_negative: OnNegative = "warn",
+    workers: int | None = None,
+    backend: Backend = "auto",
+    progress: bool = False,
+) -> Solution:
+    """Simulate a model with fixed steps.
+
+    Parameters
+    ----------
+    model
+        The model to run.
+    t_span
+        ``(t0, t1)``, or one number for ``(0, t1)``.
+    history
+        State name -> number, vector or function of t, for t <= t0. Or a function of the model
+        that returns this, such as `pymal.endemic`, which is applied to each row of `vary`.
+    dt
+        The step. Steps fall on t0 + n dt; `pymal.step_error` tells what error it makes.
+    t_eval
+        Output times, in any order; by default every step. Those between steps are interpolated.
+    method
+        ``"rk4"`` (the default without noise), ``"euler"``, or ``"euler-maruyama"`` (the default
+        with noise, and what ``"euler"`` then means).
+    initial
+        States at t0 that differ from the history's: a jump.
+    paths
+        A count, or a range of path numbers so that several jobs can split one ensemble.
+    seed
+        An int or a `numpy.random.SeedSequence`. If None, one is drawn and kept on the result.
+    vary
+        Name -> one value a row, all of one length: each row is run with every path. Names are
+        parameters (``"beta"``, ``"T2.mean"``), ``"history.I"``, ``"initial.I"``, or an event's
+        (``"events.0.coverage"``).
+    events
+        Changes of parameters or states at given times, from `pymal.events`.
+    on_negative
+        What to do when a state goes below zero: ``"warn"`` once, ``"raise"``, ``"clip"`` it to
+        zero, or ``"ignore"`` it. The result counts the paths affected.
+    workers
+        Threads; by default the CPUs that this process may use. Results do not depend on it.
+    backend
+        ``"tape"``, ``"native"`` (compiled once and cached), or ``"auto"``. All give the same bits.
+    progress
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Solution
+        ``solution["I"]`` is shaped ``([sets,] [paths,] [group,] time)``.
+
+    Raises
+    ------
+    SimulationError
+        If a state turns NaN or infinite.
+    """
+    job = prepare(
+        model,
+        t_span,
+        history,
+        dt=dt,
+        t_eval=t_eval,
+        method=method,
+        initial=initial,
+        paths=paths,
+        seed=seed,
+        vary=vary,
+        events=events,
+        on_negative=on_negative,
+        backend=backend,
+    )
+    with progress_bar(progress, job.plan.runs) as bar:
+        batch = execute(job, workers=workers, progress=bar)
+    return solution_of(job, batch)
+
+
+def solution_of(job: Job, batch: Batch) -> Solution:
+    """The result of all of a job's runs, after raising or warning about their incidents."""
+    found = Findings.of(batch)
+    report(job, found)
+    return Solution(
+        provenance=job.provenance,
+        t=job.t,
+        values=job.named(batch.values, job.axes),
+        states=tuple(name for name in job.variables if name in job.system.states),
+        vary=described_rows(job),
+        paths=job.paths,
+        negative_paths=found.negative_runs,
+        backend="native" if job.plan.kernel.native else "tape",
+        time_unit=job.rows.model.time_unit,
+    )
+
+
+def described_rows(job: Job) -> dict[str, Any]:
+    """The columns of ``vary`` as plain data: arrays, or text for objects such as distributions."""
+    return {
+        name: column if isinstance(column, np.ndarray) else tuple(map(repr, column))
+        for name, column in job.rows.given.items()
+    }
