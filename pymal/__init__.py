@@ -25,6 +25,7 @@ from pymal.language.terms import delayed, flow, infection, noise
 from pymal.parameters import Positive, Probability, Range, Rate, Vector
 from pymal.report import PublishedValue, Report, report
 from pymal.results.base import load
+from pymal.simulation.simulate import simulate
 
 __all__ = [
     "AnalysisError",
@@ -69,6 +70,7 @@ __all__ = [
     "noise",
     "r0",
     "report",
+    "simulate",
     "stability",
     "threshold",
 ]
