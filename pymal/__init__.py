@@ -26,6 +26,7 @@ from pymal.parameters import Positive, Probability, Range, Rate, Vector
 from pymal.report import PublishedValue, Report, report
 from pymal.results.base import load
 from pymal.simulation.simulate import simulate
+from pymal.simulation.step_error import step_error
 
 __all__ = [
     "AnalysisError",
@@ -72,5 +73,6 @@ __all__ = [
     "report",
     "simulate",
     "stability",
+    "step_error",
     "threshold",
 ]
