@@ -25,6 +25,7 @@ from pymal.language.terms import delayed, flow, infection, noise
 from pymal.parameters import Positive, Probability, Range, Rate, Vector
 from pymal.report import PublishedValue, Report, report
 from pymal.results.base import load
+from pymal.results.solution import Solution
 from pymal.simulation.simulate import simulate
 from pymal.simulation.step_error import step_error
 
@@ -49,6 +50,7 @@ __all__ = [
     "Report",
     "ReproducibilityWarning",
     "SimulationError",
+    "Solution",
     "Stability",
     "State",
     "StepSizeWarning",
