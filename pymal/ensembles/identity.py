@@ -1,0 +1,129 @@
+"""What makes two calls the same run, as short texts that other processes can compare.
+
+The texts go into files. They come from the traced expressions and the user's values, never from
+the lowered program, so that other machines and later versions arrive at the same ones.
+"""
+
+import hashlib
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from pymal.fingerprint import digest
+from pymal.language.system import System
+from pymal.parameters import Component
+from pymal.parameters.component import values_of
+from pymal.parameters.fields import Floats
+from pymal.results.base import Seed
+from pymal.simulation.job import Job
+from pymal.symbolic.graph import Node
+
+Identity: TypeAlias = Mapping[str, str]
+
+_PARAMETER = "parameter "
+
+
+def dynamics_of(job: Job) -> dict[str, str]:
+    """All that decides how a path goes on from a given state."""
+    model, schedule = job.rows.model, job.rows.schedule
+    return {
+        "the model": type(model).__name__,
+        **{_PARAMETER + name: describe(value) for name, value in values_of(model).items()},
+        "events": describe(schedule.events) if schedule else "none",
+        "vary": describe(dict(sorted(job.rows.given.items()))),
+        "the equations": _equations(job.system),
+        "t0": repr(job.grid.t0 + 0.0),
+        "dt": repr(job.grid.dt),
+        "method": str(job.provenance.method),
+        "seed": describe_seed(job.provenance.seed) if job.noises else "none",
+        "clipping": str(job.on_negative == "clip"),
+    }
+
+
+def identity_of(job: Job) -> dict[str, str]:
+    """All that decides the values of a path with a given number."""
+    initial, past, sampled, samples = job.past
+    states = len(job.system.rates)
+    return dynamics_of(job) | {
+        # A history may be computed, and its last bits then depend on the machine.
+        "history": digest(_rounded(past[:, :states], 40), sampled, _rounded(samples, 30)),
+        "initial": digest(_rounded(initial[:, :states], 40)),
+        "the end time": repr(job.grid.t1 + 0.0),
+        "t_eval": describe(job.t),
+    }
+
+
+def difference(ours: Identity, theirs: Identity) -> str:
+    """The first thing that differs, as in "dt (0.1, not 0.2)", or "" if nothing does."""
+    # A parameter that only one side has counts if it is used, and then the equations differ.
+    for name in dict.fromkeys([*ours, *theirs]):
+        if ours.get(name) != theirs.get(name) and (
+            not name.startswith(_PARAMETER) or (name in ours and name in theirs)
+        ):
+            values = f" ({theirs.get(name)!s:.200}, not {ours.get(name)!s:.200})"
+            return name + values * (name not in ("the equations", "history", "initial"))
+    return ""
+
+
+def describe_seed(seed: Seed | None) -> str:
+    """Alike for an int and the `SeedSequence` of it, which give the same streams."""
+    if not isinstance(seed, np.random.SeedSequence):
+        return str(seed)
+    entropy = ", ".join(map(str, np.ravel(np.array(seed.entropy, dtype=object))))
+    plain = not seed.spawn_key and seed.pool_size == 4
+    return entropy if plain else f"{entropy} {[*map(int, seed.spawn_key)]} {seed.pool_size}"
+
+
+def describe(value: Any) -> str:
+    """A text that depends on every number in `value`, and on no address."""
+    if isinstance(value, Component):
+        parts = (f"{name}={describe(entry)}" for name, entry in values_of(value).items())
+        return _short(f"{type(value).__name__}({', '.join(parts)})")
+    if isinstance(value, Mapping):
+        return _short("{" + ", ".join(f"{n}: {describe(v)}" for n, v in value.items()) + "}")
+    if isinstance(value, tuple | list):
+        return _short(f"[{', '.join(map(describe, value))}]")
+    if isinstance(value, np.ndarray | np.generic):
+        if value.size <= 6:
+            return repr(value.tolist())
+        return f"<array {'x'.join(map(str, value.shape))} {digest(value)}>"
+    if value is None or isinstance(value, float | int | str | range):
+        return repr(value)
+    # What a function does shows in the traced equations.
+    return "<function>" if callable(value) else f"<{type(value).__name__}>"
+
+
+def _short(text: str) -> str:
+    return text if len(text) <= 160 else f"{text[:140]}... {_hashed([text])}"
+
+
+def _hashed(texts: Iterable[str]) -> str:
+    return hashlib.sha256("\n".join(texts).encode(errors="surrogatepass")).hexdigest()[:16]
+
+
+def _rounded(values: Floats, bits: int) -> Floats:
+    fraction, exponent = np.frexp(values)
+    rounded: Floats = np.ldexp(np.rint(np.ldexp(fraction, bits)), exponent - bits) + 0.0
+    return rounded
+
+
+def _equations(system: System) -> str:
+    if "identity" not in system.cache:
+        number = {node: str(position) for position, node in enumerate(system.nodes)}
+        changes = [(None, system.after_step), *system.jumps]
+        system.cache["identity"] = _hashed(
+            [
+                *(" ".join([n.op, _leaf(n), *(number[a] for a in n.args)]) for n in system.nodes),
+                *(f"{n} {list(v.shape)}" for n, v in {**system.states, **system.outputs}.items()),
+                *(number[node] for node in (*system.rates, *system.output_values)),
+                *(f"{time} {i} {number[n]}" for time, new in changes for i, n in new.items()),
+                str(list(system.nonnegative)),
+            ]
+        )
+    return str(system.cache["identity"])
+
+
+def _leaf(node: Node) -> str:
+    # Constants are folded with the machine's own exp and log.
+    return f"{node.value:.14g}" if node.op == "constant" else describe(node.value)
