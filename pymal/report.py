@@ -201,7 +201,7 @@ class Report(Result):
         if self.endemic is None and "endemic" not in self.missing:
             yield "There is no endemic state."
         if self.extinction_rate and self.extinction_rate.stderr:
-            yield "The extinction rate includes the noise. R0, equilibria and stability leave it out."
+            yield "The extinction rate includes the noise, which all other parts leave out."
         for reason in dict.fromkeys(self.missing.values()):
             parts = [_TITLES[part] for part, why in self.missing.items() if why == reason]
             yield f"Not given ({', '.join(parts)}): {reason}"
@@ -269,7 +269,7 @@ def report(model: Model, *, seed: Seed | None = None) -> Report:
             state = found[part] = attempt(part, find, model)
             label = f"{part}_stability"
             found[label] = None if state is None else attempt(label, stability, model, state)
-        claims = attempt("published", _claims, model) or []
+        claims: list[PublishedValue] = attempt("published", _claims, model) or []
     notes = []
     for warning in caught:
         if issubclass(warning.category, ModelWarning):

@@ -55,7 +55,9 @@ def seirs_presets() -> dict[str, Preset]:
         "case_a": Preset(case_a, shares),
         "case_b": Preset(case_a | case_b, shares),
         "case_c": Preset(case_a | case_c, shares),
-        "case_d": Preset(case_a | {"beta": 0.08, "d": 0.0}, shares),
+        "case_d": Preset(
+            case_a | {"beta": 0.08, "d": 0.0}, lambda m: m.consistent_history(S=0.8, I=0.02)
+        ),
         "persistence": Preset(first_paper | table_1, counts),
         "extinction": Preset(first_paper | table_2 | weak, counts),
         "vivax": Preset(vivax | weak, {name: count / 23 for name, count in counts.items()}),

@@ -147,7 +147,7 @@ class DelayedStandardIncidence(ModelWithPresets):
         tau = lookup(self, "tau")
         if not isinstance(tau, float):
             raise AnalysisError(
-                f"tau = {tau!r}, but the paper's functionals are for a constant delay: give a number."
+                f"tau = {tau!r}, but this functional is for a constant delay: give a number."
             )
         if tau == 0:
             return present

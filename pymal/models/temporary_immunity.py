@@ -132,7 +132,7 @@ class TemporaryImmunityCounts(ModelWithPresets):
     deaths in both species there is no disease-free equilibrium, and so no R0.
 
     Both presets are made up. In ``"illustration"``, the defaults, the human population grows. In
-    ``"balanced"`` births equal natural deaths.
+    ``"balanced"`` births equal deaths and malaria kills nobody, so the numbers stay fixed.
 
     Parameters
     ----------
@@ -203,7 +203,5 @@ class TemporaryImmunityCounts(ModelWithPresets):
     @classmethod
     def _presets(cls) -> Mapping[str, Preset]:
         history = {"S_H": 990.0, "I_H": 10.0, "R_H": 0.0, "S_V": 2000.0, "I_V": 0.0}
-        return {
-            "illustration": Preset({}, history),
-            "balanced": Preset({"mu_h": cls.lambda_h, "N_H0": 1000.0, "N_V0": 2000.0}, history),
-        }
+        balanced = {"mu_h": cls.lambda_h, "delta": 0.0, "N_H0": 1000.0, "N_V0": 2000.0}
+        return {"illustration": Preset({}, history), "balanced": Preset(balanced, history)}

@@ -116,7 +116,7 @@ class VectorHostSEIRS(ModelWithPresets):
             "illustration": Preset({}, lambda m: m.consistent_history(S=9000.0, I=50.0, V_i=70.0)),
             "vivax": Preset(
                 {**vivax, "incidence": incidence},
-                lambda m: m.consistent_history(S=people * 10 / 23, I=people * 6 / 23, V_i=0.0),
+                lambda m: m.consistent_history(S=0.7 * people, I=0.1 * people, V_i=0.0),
             ),
         }
 
