@@ -60,3 +60,9 @@ def apply_schedule(system: System, model: Model, schedule: Schedule, grid: Grid)
             known.clear()
         known[key] = changed
     return changed
+
+
+def model_under_events(system: System, model: Model) -> Model:
+    """What `system` was traced from: `model`, with an expression for each changed parameter."""
+    changed: Model = system.cache.get("model under events", model)
+    return changed

@@ -1,0 +1,1 @@
+"""Counting flows over reporting intervals, and comparing scenarios by their counts."""

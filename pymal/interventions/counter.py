@@ -1,0 +1,106 @@
+"""Integrating a flow in the core, as states added to a model's own."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from pymal.errors import InputTypeError, ModelError, unknown_name
+from pymal.language.model import Model, State
+from pymal.language.system import System
+from pymal.language.tracing import _check_linear_in_noise, symbolic, symbolic_state
+from pymal.parameters.fields import Floats
+from pymal.simulation.events import model_under_events
+from pymal.symbolic import graph
+from pymal.symbolic.graph import Node
+from pymal.symbolic.symbol import Symbol, as_symbol
+
+Flow: TypeAlias = str | Callable[[Any, Any, State], Any]
+"""A name given with `pymal.flow`, an output's name, or a function ``(model, t, state)``."""
+
+# The running count is the sum of two states. After each step the first takes all that it can hold
+# and the second keeps the rest, so that a late trickle is not lost beside an early flood.
+COUNT_STATES = ("running count", "running count (remainder)")
+
+_CACHED_COUNTERS = 32
+
+
+@dataclass(frozen=True)
+class Counter:
+    """The ``transform`` of `prepare` that counts `flow`.
+
+    Run it with ``t_eval=edges`` and ``keep=COUNT_STATES``, and pass ``job.named(...)`` to
+    `interval_counts`. Only the structure of `model` matters, not its numbers.
+    """
+
+    model: Model
+    flow: Flow
+
+    def __call__(self, system: System) -> System:
+        known: dict[Any, System] = system.cache.setdefault("counted", {})
+        if isinstance(self.flow, str) and self.flow in known:
+            return known[self.flow]
+        # A function is traced on every call, since what it reads from outside may have changed.
+        rate = self._rate(system)
+        key = self.flow if isinstance(self.flow, str) else (rate.shape, *rate.nodes.flat)
+        counted = known.get(key)
+        if counted is None:
+            if len(known) >= _CACHED_COUNTERS:
+                known.clear()
+            counted = known[key] = _with_count(system, rate)
+        return counted
+
+    def _rate(self, system: System) -> Symbol:
+        if isinstance(self.flow, str):
+            return _named_rate(system, self.flow, type(self.model).__name__)
+        if not callable(self.flow):
+            raise InputTypeError(
+                f"flow = {self.flow!r}: give the name of a flow or an output, or a function "
+                "(model, t, state) that returns a rate."
+            )
+        model = symbolic(model_under_events(system, self.model))
+        return as_symbol(self.flow(model, Symbol(graph.TIME), symbolic_state(system.states)))
+
+
+def interval_counts(values: Mapping[str, Floats]) -> Floats:
+    """The counts between consecutive output times, from the values of `COUNT_STATES`."""
+    bulk, remainder = (values[name] for name in COUNT_STATES)
+    with np.errstate(invalid="ignore"):  # a failed run, if the caller allows them, gives NaN
+        return np.diff(bulk) + np.diff(remainder)
+
+
+def _named_rate(system: System, name: str, title: str) -> Symbol:
+    marks = [node for node in system.nodes if node.op == "flow"]
+    named = [node for node in marks if node.value[0] == name]
+    if named:
+        shapes = {node.value[1] for node in named}
+        if len(shapes) > 1:
+            raise ModelError(
+                f"{title} gives the name {name!r} to flows of shapes {sorted(shapes)}, which "
+                "cannot be added up: give them different names."
+            )
+        rates = np.full(shapes.pop(), graph.ZERO, dtype=object)
+        for node in named:
+            index = node.value[2]
+            rates.flat[index] = graph.apply("add", rates.flat[index], node)
+        return Symbol(rates)
+    if name in system.outputs:
+        output = system.outputs[name]
+        return as_symbol([system.output_values[i] for i in output.indices]).reshape(output.shape)
+    known = dict.fromkeys([*(node.value[0] for node in marks), *system.outputs])
+    error = unknown_name("flow or output", name, known, title)
+    raise type(error)(
+        f"{error} Name a flow with pm.flow in the equations, or give a function (model, t, state)."
+    )
+
+
+def _with_count(system: System, rate: Symbol) -> System:
+    counted = system.with_states(dict(zip(COUNT_STATES, (0 * rate, rate), strict=True)))
+    _check_linear_in_noise(counted, "With the flow, the model")
+    carried: dict[int, Node] = {}
+    for i, j in zip(*(counted.states[name].indices for name in COUNT_STATES), strict=True):
+        bulk, remainder = Symbol(graph.state(i)), Symbol(graph.state(j))
+        total = bulk + remainder
+        carried |= {i: total.node, j: (remainder - (total - bulk)).node}
+    return replace(counted, after_step={**system.after_step, **carried})
