@@ -20,6 +20,7 @@ from pymal.errors import (
     SimulationError,
     StepSizeWarning,
 )
+from pymal.interventions.counts import Counts, count_flow
 from pymal.language.model import Model, State
 from pymal.language.terms import delayed, flow, infection, noise
 from pymal.parameters import Positive, Probability, Range, Rate, Vector
@@ -31,6 +32,7 @@ from pymal.simulation.step_error import step_error
 
 __all__ = [
     "AnalysisError",
+    "Counts",
     "Delay",
     "ExtinctionRate",
     "FileFormatError",
@@ -56,6 +58,7 @@ __all__ = [
     "StepSizeWarning",
     "Vector",
     "__version__",
+    "count_flow",
     "delayed",
     "delays",
     "disease_free",
