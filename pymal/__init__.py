@@ -29,6 +29,7 @@ from pymal.results.base import load
 from pymal.results.solution import Solution
 from pymal.simulation.simulate import simulate
 from pymal.simulation.step_error import step_error
+from pymal.simulation.stepper import stepper
 
 __all__ = [
     "AnalysisError",
@@ -79,5 +80,6 @@ __all__ = [
     "simulate",
     "stability",
     "step_error",
+    "stepper",
     "threshold",
 ]
