@@ -136,3 +136,10 @@ class Worker:
         restored: NDArray[Any] | None = None,
     ) -> None: ...
     def work(self, steps: int) -> bool: ...
+
+@final
+class Stepper:
+    states: tuple[str, ...]
+    runs: int
+    seed: Any
+    def __init__(self, plan: Plan, states: Iterable[str], seed: Any) -> None: ...

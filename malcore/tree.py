@@ -164,7 +164,8 @@ def _lag_basis(block: int, phases: int) -> tuple[Floats, Floats]:
     lags = np.arange(1 - block, block)[:, None, None] + np.arange(phases)[:, None] / 2 - theta
     basis = np.einsum("ltgk,sg->klts", _chebyshev(lags / block), rule).reshape(ORDER, -1)
     inverse = np.linalg.inv(np.einsum("jn,kn->jk", basis, basis))
-    return basis, np.einsum("jk,kn->jn", inverse, basis)
+    dual: Floats = np.einsum("jk,kn->jn", inverse, basis)
+    return basis, dual
 
 
 @cache

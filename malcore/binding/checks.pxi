@@ -16,6 +16,7 @@ cdef class Owner:
 
     cdef list held
     cdef tuple shape  # of the array held last
+    cdef int64_t size
 
     def __cinit__(self):
         self.held = []
@@ -29,12 +30,13 @@ cdef class Owner:
         return start
 
     cdef void* reserve(self, int64_t count, size_t size) except NULL:
-        return self.address(np.zeros((count + 1) * size, np.uint8))
+        """Zeroed room for `count` items and a sentinel."""
+        return self.address(bytearray((count + 1) * size))
 
     cdef void* hold(self, str name, values, dtype, tuple shape) except NULL:
         """Copy an array, which must have `shape`; -1 stands for any length."""
         array = np.array(values, dtype, order="C")
-        self.shape = array.shape
+        self.shape, self.size = array.shape, array.size
         cdef bint fits = len(self.shape) == len(shape)
         cdef Py_ssize_t axis
         for axis in range(len(shape) if fits else 0):
@@ -47,20 +49,15 @@ cdef class Owner:
         self, str name, values, tuple shape, int64_t low, int64_t high
     ) except NULL:
         cdef int64_t* indices = <int64_t*>self.hold(name, values, np.int64, shape)
-        cdef int64_t count = 1, i
-        for length in self.shape:
-            count *= length
-        for i in range(count):
+        cdef int64_t i
+        for i in range(self.size):
             bounded(name, indices[i], low, high)
         return indices
 
     cdef int64_t row_stride(self, str name, int64_t rows) except -1:
         """The stride of the array held last, which has one row or `rows`."""
-        cdef int64_t stride = 1
         if self.shape[0] == 1:
             return 0
         if self.shape[0] != rows:
             raise ValueError(f"{name} has {self.shape[0]} rows, but must have 1 or {rows}.")
-        for length in self.shape[1:]:
-            stride *= length
-        return stride
+        return self.size // rows

@@ -45,7 +45,7 @@ def c_source(program: Program, lanes: int) -> str:
         f"#define LANES {lanes}",
         _prelude(),
         f'const char malcore_identity[] = "{program.digest} {simd_level()} {lanes}";',
-        *(f"static void {n}(double **banks, int64 shift) {{\n{b}\n}}" for b, n in functions.items()),
+        *(f"static void {n}(double **banks, int64 shift) {b}" for b, n in functions.items()),
         *lists,
         "",
     ])  # fmt: skip
@@ -98,4 +98,4 @@ def _body(code: list[Instruction], needed_later: set[Operand]) -> str:
         f"vec *b{bank} = (vec *)(banks[{bank}]{' + shift' if bank >= Bank.OWN else ''});"
         for bank in sorted(banks)
     ]
-    return "\n".join([*pointers, "for (int64 v = 0; v < VECS; v++) {", *lines, "}"])
+    return "\n".join(["{", *pointers, "for (int64 v = 0; v < VECS; v++) {", *lines, "}}"])

@@ -104,6 +104,7 @@ def _laws(
     varies = bool(rows.changes) and any(
         rows.touches(n.value[0]) for n in graph.ordered([node]) if n.op == "parameter"
     )
+    delays: list[float | Distribution]
     if not varies:
         delay = _plain(delay_of(rows.subject(), node))
         if isinstance(delay, float) or isinstance(mortality, float):

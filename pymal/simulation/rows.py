@@ -166,9 +166,9 @@ def _column(name: str, values: Any) -> Floats | list[Any]:
             "model.replace."
         )
     if getattr(getattr(values, "dtype", None), "kind", "O") == "O":
-        values = list(values)
-        if any(isinstance(v, Component) or hasattr(v, "cdf") or callable(v) for v in values):
-            return values
+        values = entries = list(values)
+        if any(isinstance(v, Component) or hasattr(v, "cdf") or callable(v) for v in entries):
+            return entries
     return as_numbers(f"vary[{name!r}]", values)
 
 
