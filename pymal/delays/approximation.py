@@ -73,7 +73,9 @@ def _sample(
     """The density on each panel, and the relative change that rounding a lag makes in it."""
     lags = low[:, None] + np.outer(high - low, (POINTS + 1) / 2)
     # Just inside, so that a jump on an edge is seen from this panel's side.
-    lags[:, 0], lags[:, -1] = np.nextafter(low, high), np.nextafter(high, low)
+    # Not the float next to zero, though, at which some of SciPy's densities raise an error.
+    lags[:, 0] = np.maximum(np.nextafter(low, high), 1e-30 * high)
+    lags[:, -1] = np.nextafter(high, low)
     probes = lags[:, 4:-4:2]
     both = density(np.hstack([lags, probes + 4 * np.spacing(probes)]))
     both = np.clip(np.nan_to_num(both), 0, 1e200)

@@ -2,13 +2,14 @@
 
 import math
 from functools import cached_property
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from pymal import limits
 from pymal.delays.approximation import NEGLIGIBLE, approximate, crossing
+from pymal.delays.cells import Cells
 from pymal.delays.panels import NO_PANELS, Panels
 from pymal.delays.rules import GAUSS_NODES, Transform, condensed
 from pymal.errors import InputError, InputTypeError, LimitError
@@ -19,6 +20,28 @@ TAIL_MASS = 1e-12
 """The probability that is left out where an infinite tail is cut."""
 
 HEAVY_TAIL_REMEDY = "Cut its tail at a plausible longest delay: pm.delays.Truncated(delay, high)."
+
+
+def refuse_time_varying(name: str, value: Any) -> None:
+    if callable(value) or isinstance(value, Component):
+        raise InputTypeError(
+            f"{name} = {value!r} is a forcing or a function, but time-varying delays are not "
+            "supported. Give a number, or a distribution such as pm.delays.Gamma(mean=, sd=)."
+        )
+
+
+def _single_number(name: str, value: Any) -> float:
+    if not hasattr(value, "cdf"):
+        refuse_time_varying(name, value)
+    if isinstance(value, list | tuple) or getattr(value, "ndim", None):
+        raise InputTypeError(
+            f"{name} = {value!r} is not a single number: give a list with one distribution a group."
+        )
+    return as_number(name, value)
+
+
+PositiveNumber: TypeAlias = Annotated[Positive, Convert(_single_number)]
+Lag: TypeAlias = Annotated[Rate, Convert(_single_number)]
 
 
 class Measure(NamedTuple):
@@ -89,9 +112,8 @@ class Distribution(Component):
             return np.zeros((0, 3))
         self._check_count(self.reach / width, limits.MAX_CELLS, width)
         with np.errstate(under="ignore"):
-            return panels.cell_moments(
-                width, as_number("mortality", mortality), math.ceil(self.reach / width)
-            )
+            cells = Cells(panels, width, math.ceil(self.reach / width))
+            return cells.moments(as_number("mortality", mortality))
 
     def laplace(self, z: ArrayLike, *, derivative: int = 0, cut: bool = False) -> Any:
         """E[(-T)**derivative exp(-z T)]: the Laplace transform or one of its derivatives.
@@ -139,7 +161,7 @@ class Distribution(Component):
                 width = _positive("resolution", resolution)
                 count = (panels.high - panels.low).sum() / width
                 self._check_count(count, limits.MAX_CELLS // GAUSS_NODES**2, width)
-                lags, masses, cells = panels.cut_at_multiples(width)
+                lags, masses, cells = Cells(panels, width).rule()
             lags, masses = condensed(lags, masses, cells)
         lags = np.concatenate([np.minimum(lags, self.reach), self._cut.lags])
         order = np.argsort(lags, kind="stable")
@@ -222,19 +244,22 @@ class Density(Distribution):
     def _mass_between(self, low: Floats, high: Floats) -> Floats:
         ends = np.concatenate([low, high])
         below, above = self._cdf(ends).reshape(2, -1), self._sf(ends).reshape(2, -1)
-        return np.where(below[0] < 0.5, below[1] - below[0], above[0] - above[1])
+        return np.asarray(np.where(below[0] < 0.5, below[1] - below[0], above[0] - above[1]))
 
     def _edges(self, high: float) -> tuple[Floats, float]:
         """First edges for panels up to `high`, and a typical lag."""
         marks = self._landmarks()
-        marks = marks[np.isfinite(marks) & (marks > self._start)]
-        last = marks.max()
+        # A singular density has quantiles so near zero that it overflows there.
+        marks = marks[np.isfinite(marks) & (marks > max(self._start, 1e-100))]
+        last = marks.max() if len(marks) else np.nextafter(max(self._start, 1e-100), np.inf)
         tail = last + (last - self._start) * (2.0 ** np.arange(1, 200) - 1)
         high = min(high, self._end)
         if high == math.inf:
             high = next((t for t in tail if not self._pdf(np.array([t]))[0] > NEGLIGIBLE), tail[-1])
-        edges = np.concatenate([[self._start], marks, tail])
-        return np.unique(np.append(edges[edges < high], high)), min(float(np.median(marks)), high)
+        edges: Floats = np.concatenate([[self._start], marks, tail])
+        return np.unique(np.append(edges[edges < high], high)), min(
+            float(np.median(np.append(marks, last))), high
+        )
 
     def _up_to(self, high: float) -> Measure:
         return Measure(panels=approximate(self._pdf, self._mass_between, *self._edges(high)))
@@ -243,7 +268,7 @@ class Density(Distribution):
 class Constant(Distribution, kw_only=False):
     """A delay that is always `value`. A plain number means the same."""
 
-    value: Rate
+    value: Lag
 
     @property
     def expectation(self) -> float:
@@ -254,7 +279,7 @@ class Constant(Distribution, kw_only=False):
         return self.value
 
     def _cdf(self, t: Floats) -> Floats:
-        return 1.0 * (t >= self.value)
+        return (t >= self.value).astype(np.float64)
 
     def _up_to(self, high: float) -> Measure:
         return Measure(np.array([self.value]), np.ones(1)) if self.value <= high else Measure()
@@ -270,7 +295,7 @@ class Scaled(Distribution, kw_only=False):
     """The law of `factor` times `delay`, where that has no helper of its own."""
 
     delay: Annotated[Distribution, Convert(lambda name, value: value)]
-    factor: Positive
+    factor: PositiveNumber
 
     @property
     def expectation(self) -> float:

@@ -7,11 +7,11 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymal.delays.base import TAIL_MASS, Distribution, Measure
+from pymal.delays.base import TAIL_MASS, Distribution, Measure, PositiveNumber
 from pymal.delays.conversion import as_law, single_delay
 from pymal.delays.panels import Panels
 from pymal.errors import InputError, InputTypeError
-from pymal.parameters import Convert, Positive, Range, as_number
+from pymal.parameters import Convert, Range, as_number
 from pymal.parameters.component import values_of
 from pymal.parameters.fields import Floats
 from pymal.symbolic.symbol import Symbol
@@ -117,7 +117,7 @@ class Truncated(Distribution, kw_only=False):
     """
 
     delay: Annotated[Any, Convert(single_delay)]
-    high: Positive
+    high: PositiveNumber
 
     def validate(self) -> None:
         if not self._kept > 1e-200:

@@ -3,7 +3,7 @@
 from typing import Annotated, Any, TypeAlias
 
 from pymal.delays import scipy_laws, scipy_objects
-from pymal.delays.base import HEAVY_TAIL_REMEDY, Constant, Distribution
+from pymal.delays.base import HEAVY_TAIL_REMEDY, Constant, Distribution, refuse_time_varying
 from pymal.errors import InputError, InputTypeError
 from pymal.parameters import Component, Convert, Range, as_number, as_numbers
 from pymal.symbolic.symbol import Symbol
@@ -34,15 +34,11 @@ def single_delay(name: str, value: Any) -> Any:
         return value
     if isinstance(value, type):
         raise InputTypeError(
-            f"{name} is the class {value.__name__}, not a distribution: call it with its parameters."
+            f"{name} is the class {value.__name__}, not a distribution: call it to make one."
         )
     if scipy_objects.is_scipy(value):
         return scipy_laws.wrap(value, name)
-    if callable(value) or isinstance(value, Component):
-        raise InputTypeError(
-            f"{name} = {value!r} is a forcing or a function, but time-varying delays are not "
-            "supported. Give a number, or a distribution such as pm.delays.Gamma(mean=, sd=)."
-        )
+    refuse_time_varying(name, value)
     number = as_number(name, value)
     _NOT_NEGATIVE.check(name, number)
     return number

@@ -104,7 +104,7 @@ class Empirical(Distribution):
         below = np.append(0, masses.cumsum())
         below /= below[-1]
         if self._binned:
-            return np.interp(t, lags, below)
+            return np.asarray(np.interp(t, lags, below))
         return below[np.searchsorted(lags, t, side="right")]
 
     def _up_to(self, high: float) -> Measure:

@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymal.delays.approximation import crossing
-from pymal.delays.base import TAIL_MASS, Density, Distribution, Measure
+from pymal.delays.base import TAIL_MASS, Density, Distribution, Lag, Measure, PositiveNumber
 from pymal.delays.panels import Panels
 from pymal.errors import InputError
-from pymal.parameters import Positive, Rate
 from pymal.parameters.fields import Floats
 
 _STANDARD_SCORES = np.array([-38.0, -24, -16, -8, -4, -2, -1, 0, 1, 2, 4, 8, 16, 24, 38])
@@ -28,8 +27,8 @@ def _special() -> Any:
 class _ByMoments(Density):
     """A family given by its mean and standard deviation."""
 
-    mean: Positive
-    sd: Positive
+    mean: PositiveNumber
+    sd: PositiveNumber
 
     def validate(self) -> None:
         if not 1e-13 <= self.sd / self.mean <= 1e6:
@@ -43,7 +42,7 @@ class _ByMoments(Density):
         return self.mean
 
     def _landmarks(self) -> Floats:
-        return self.mean + self.sd * _STANDARD_SCORES
+        return np.asarray(self.mean + self.sd * _STANDARD_SCORES)
 
     def _scaled(self, factor: float) -> Distribution:
         return self.replace(mean=self.mean * factor, sd=self.sd * factor)
@@ -84,22 +83,21 @@ class Gamma(_ByMoments):
         else:
             stirling = np.polyval([-1 / 1680, 1 / 1260, -1 / 360, 1 / 12], k**-2) / k
             constant = math.sqrt(k / (2 * math.pi)) * math.exp(-stirling)
-        return constant * np.exp(-k * self._deviance(t)) / t
+        return np.asarray(constant * np.exp(-k * self._deviance(t)) / t)
 
     def _tail(self, t: Floats, side: int) -> Floats:
         """The mass above `t` for side 1, below it for side -1."""
         k, special = self._shape, _special()
-        tail: Floats
         if k < _LARGE_SHAPE:
-            tail = (special.gammaincc if side > 0 else special.gammainc)(k, k * (t / self.mean))
-            return tail
+            return np.asarray(
+                (special.gammaincc if side > 0 else special.gammainc)(k, k * (t / self.mean))
+            )
         # Temme's uniform expansion.
         eta = np.clip(np.sign(t - self.mean) * np.sqrt(2 * self._deviance(t)), -1, 1)
         series = np.polyval([1 / 2835, 1 / 864, -2 / 135, 1 / 12, -1 / 3], eta)
         series -= (1 / 540 + eta / 288) / k
         correction = np.exp(-k * eta**2 / 2) / math.sqrt(2 * math.pi * k) * series
-        tail = special.ndtr(-side * eta * math.sqrt(k)) + side * correction
-        return tail
+        return np.asarray(special.ndtr(-side * eta * math.sqrt(k)) + side * correction)
 
     def _cdf(self, t: Floats) -> Floats:
         return self._tail(t, -1)
@@ -145,7 +143,7 @@ class LogNormal(_ByMoments):
         return np.asarray(_special().ndtr(-self._score(t)))
 
     def _landmarks(self) -> Floats:
-        return self.mean * np.exp(self._sigma * (_STANDARD_SCORES - self._sigma / 2))
+        return np.asarray(self.mean * np.exp(self._sigma * (_STANDARD_SCORES - self._sigma / 2)))
 
 
 def _log_gamma_1p(x: Any) -> Any:
@@ -199,13 +197,13 @@ class Weibull(_ByMoments):
 
     def _landmarks(self) -> Floats:
         log_hazards = np.array([-32.0, -16, -8, -4, -2, -1, 0, 1, 2, 3, 4, 5, 6.5])
-        return self.mean * np.exp(log_hazards / self._shape - self._log_mean_over_scale)
+        return np.asarray(self.mean * np.exp(log_hazards / self._shape - self._log_mean_over_scale))
 
 
 class Exponential(Density):
     """An exponential distribution: leaving at the constant rate 1 / `mean`."""
 
-    mean: Positive
+    mean: PositiveNumber
 
     @property
     def abscissa(self) -> float:
@@ -240,7 +238,7 @@ class Lindley(Density, kw_only=False):
     `scaled` to change that.
     """
 
-    theta: Positive
+    theta: PositiveNumber
 
     @property
     def abscissa(self) -> float:
@@ -251,7 +249,8 @@ class Lindley(Density, kw_only=False):
 
     def _cdf(self, t: Floats) -> Floats:
         x = self.theta * t
-        return np.asarray(_special().gammainc(2, x) - self.theta * np.expm1(-x)) / (1 + self.theta)
+        below: Floats = _special().gammainc(2, x) - self.theta * np.expm1(-x)
+        return below / (1 + self.theta)
 
     def _sf(self, t: Floats) -> Floats:
         return (1 + self.theta * t / (1 + self.theta)) * np.exp(-self.theta * t)
@@ -268,8 +267,8 @@ class Lindley(Density, kw_only=False):
 class Uniform(Distribution, kw_only=False):
     """Every delay from `low` to `high` is equally likely."""
 
-    low: Rate
-    high: Rate
+    low: Lag
+    high: Lag
 
     def validate(self) -> None:
         if self.high <= self.low:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
+from pymal.delays.cells import Cells
 from pymal.delays.panels import ORDER, Indices, Panels
 from pymal.parameters.fields import Floats
 
@@ -120,7 +121,7 @@ class Transform:
     def _build(self, size: float, growing: bool, power: int) -> _Rule:
         panels = _significant(self._panels, size if growing else 0.0, power)
         wide = (panels.high - panels.low) * size > _PANEL_PHASE
-        lags, masses, cells = panels.select(~wide).cut_at_multiples(_CELL_PHASE / size)
+        lags, masses, cells = Cells(panels.select(~wide), _CELL_PHASE / size).rule()
         lags, masses = condensed(lags, masses * lags**power, cells)
         ends, polynomials = _by_parts(panels.select(wide), size, power)
         norms = np.abs(polynomials).max(axis=1, initial=1e-300)

@@ -152,13 +152,19 @@ class SciPyDensity(_UnknownTail, Density):
 
     @cached_property
     def _has_cdf(self) -> bool:
-        return scipy_objects.defines(self.law, "_cdf")
+        if not scipy_objects.defines(self.law, "_cdf"):
+            return False
+        # One that integrates the density can miss it from far away, and fall back to zero.
+        far = self._call("cdf", self._start + np.geomspace(1, 1e12, 5))
+        return not (np.diff(far) < -1e-6).any()
 
     def _pdf(self, t: Floats) -> Floats:
         return self._call("pdf", t)
 
     def _cdf(self, t: Floats) -> Floats:
-        return self._call("cdf", t) if self._has_cdf else 1 - self._sf(t)
+        below = self._call("cdf", t) if self._has_cdf else 1 - self._sf(t)
+        # An end is a rounded loc + scale, and much of a singular density lies within that rounding.
+        return np.where(t >= self._end, 1.0, below * (t > self._start))
 
     def _sf(self, t: Floats) -> Floats:
         # SciPy's own is often 1 - cdf, which is mostly rounding error where the tail is cut.
@@ -166,7 +172,7 @@ class SciPyDensity(_UnknownTail, Density):
 
     def _mass_between(self, low: Floats, high: Floats) -> Floats:
         edges, places = np.unique(np.concatenate([low, high]), return_inverse=True)
-        below = self._call("cdf", edges)[places].reshape(2, -1)
+        below = self._cdf(edges)[places].reshape(2, -1)
         return np.asarray(below[1] - below[0])
 
     def _landmarks(self) -> Floats:
@@ -182,7 +188,7 @@ class SciPyDensity(_UnknownTail, Density):
         span = min(self._end - self._start, 1e12)
         lags = self._start + span * np.geomspace(1e-21, 1, 20_000)
         masses = np.nan_to_num(self._pdf(lags[:-1]), posinf=0) * np.diff(lags)
-        return lags[np.searchsorted(masses.cumsum(), _PROBABILITIES * masses.sum())]
+        return np.asarray(lags[np.searchsorted(masses.cumsum(), _PROBABILITIES * masses.sum())])
 
     def _up_to(self, high: float) -> Measure:
         known = self._mass_between if self._has_cdf else None

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymal.errors import InputError, InputTypeError
 from pymal.parameters import Component, Convert, as_numbers
-from pymal.parameters.component import walk
+from pymal.parameters.component import values_of, walk
 from pymal.parameters.fields import Floats
 from pymal.symbolic.symbol import Symbol
 
@@ -36,6 +36,15 @@ class Forcing(Component, _Number):
 
     # Makes NumPy leave `array * forcing` to __rmul__.
     __array_ufunc__ = None
+
+    def validate(self) -> None:
+        for name, value in values_of(self).items():
+            if isinstance(value, Component):
+                raise InputTypeError(
+                    f"{type(self).__name__} got {name} = {value!r}: give a number. To combine "
+                    "forcings, multiply them."
+                )
+        _ = self._groups
 
     def __call__(self, t: Any) -> Any:
         """The value at a time or an array of times, after an axis of groups if it has one."""
@@ -66,7 +75,7 @@ class Forcing(Component, _Number):
         return self._times(other if isinstance(other, Symbol) else as_numbers("factor", other))
 
     def __rmul__(self, other: Any) -> "Forcing":
-        return self * other
+        return self.__mul__(other)
 
     def __truediv__(self, other: Any) -> "Forcing":
         divisor = as_numbers("divisor", other)
@@ -146,7 +155,7 @@ class Product(Forcing, kw_only=False):
     def _bounds(self) -> Floats:
         cycle = self.cycle
         if cycle is None:
-            values = np.ones(1)
+            values: Floats = np.ones(1)
             for factor in self.factors:
                 values = np.outer(values, factor._bounds())
                 values = np.array([values.min(), values.max()])

@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 
 from pymal import limits
 from pymal.errors import InputError, InputTypeError, LimitError, ModelError
+from pymal.fingerprint import digest
 from pymal.forcing.base import Forcing
 from pymal.parameters import Convert, Data, Range, as_number, as_numbers
 from pymal.parameters.fields import Floats
 from pymal.symbolic import graph
 from pymal.symbolic.symbol import Symbol, operate
-from pymal.fingerprint import digest
 
 _CHOICES = {"interpolation": ("linear", "step"), "outside": ("error", "hold")}
 # A time this close to a table's end, relative to the table's times, differs from it by rounding.
@@ -96,6 +96,7 @@ class Table(Forcing):
         )
 
     def validate(self) -> None:
+        super().validate()
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
                 raise InputError(
