@@ -1,0 +1,226 @@
+"""malcore refuses whatever could make the engine read or write out of bounds."""
+
+import contextlib
+import threading
+
+import numpy as np
+import pytest
+
+from malcore._core import Bank, Filter, Kernel, Plan, Program, Section, Stepper, Worker
+from malcore.operations import OPCODES, OPERATIONS
+from malcore.tree import Couplings, plan_tree
+
+REFUSALS = (ValueError, TypeError, OverflowError, MemoryError, IndexError, AttributeError)
+SIZES = dict(states=1, parameters=1, persistent=1, registers=2, noises=1, channels=1, outputs=1)  # noqa: C408
+AWKWARD = [-(2**63), -1, 0, 1, 2, 3, 7, 33, 2**31 - 1, 2**62, 2**70, np.nan, np.inf, None, "x", []]
+
+
+def instruction(op, result, a, b=None):
+    return [OPCODES[op], *result, *a, *(b or a), *(b or a)]
+
+
+def sections():
+    """x' = p x(t - lag)."""
+    drift = [instruction("multiply", (Bank.RESULT, 0), (Bank.REGISTERS, 0), (Bank.CHANNELS, 0))]
+    record = [instruction("positive", (Bank.CHANNELS + 1, 0), (Bank.STATE, 0))]
+    code = [np.empty((0, 9), int) for _ in range(Section.JUMPS)]
+    for own in (0, 1):
+        code[Section.STAGE + own] = np.array(drift)
+        code[Section.RECORD + own] = np.array(record)
+        code[Section.FIRST + own] = np.array(drift + record)
+        code[Section.EULER + own] = np.array(drift + record)
+    return code
+
+
+def plan_arguments(**changes):
+    return {
+        "phases": 1, "t0": 0.0, "dt": 0.01, "first_step": 0, "last_step": 200, "times": [2.0],
+        "kept": [0], "rows": 1, "paths": range(3), "parameters": [[-1.0]], "initial": [[1.0]],
+        "past": [[1.0]], "sampled_states": [0], "samples": np.ones((1, 5, 1, 1)), "tables": [[1.0]],
+        "filters": [Filter([0.0], [[0, 100, 0]], [1.0])], "filter_index": [[0]],
+        "channels": [[0, -1, 0]], "stream_noise": [0], "stream_keys": [[1, 2, 3, 4]], "substeps": 1,
+        "nonnegative": [0], "on_negative": "record", "stop_on_failure": False, "jump_steps": [],
+        "until": -1, "rescaling": None, "snapshot_step": 100, "probe": True,
+    } | changes  # fmt: skip
+
+
+def run(plan, kept=1, times=1):
+    runs = min(plan.runs, 3)
+    values = np.zeros((kept, runs, times))
+    worker = Worker(plan)
+    snapshots = np.empty((runs, plan.snapshot_size))
+    worker.assign(0, values, np.empty((runs, 4), np.int64), np.empty(runs), snapshots)
+    worker.work(5000)
+    return values
+
+
+@pytest.fixture(params=[1, 32])
+def kernel(request):
+    return Kernel(Program(sections(), **SIZES), request.param)
+
+
+def test_a_program_written_by_hand_runs(kernel):
+    # Euler's method on x' = -x(t - 1) gives x(2) = -0.5 - dt / 2.
+    np.testing.assert_allclose(run(Plan(kernel, **plan_arguments())), -0.505, atol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("word", "value"),
+    [(0, -1), (0, len(OPERATIONS)), (1, Bank.STATE), (1, Bank.CHANNELS), (1, Bank.REGISTERS),
+     (2, 1), (3, -1), (3, Bank.CHANNELS + 2), (4, 2), (4, -1), (6, 1), (8, 1)],
+)  # fmt: skip
+def test_bad_instructions_are_refused(word, value):
+    code = sections()
+    code[Section.EULER][0, word] = value
+    with pytest.raises(ValueError, match=r"must lie between|read-only"):
+        Program(code, **SIZES)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"phases": 2}, {"phases": 3}, {"dt": 0.0}, {"dt": np.nan}, {"times": [3.0]},
+     {"times": [1.0, 0.5]}, {"times": [np.nan]}, {"kept": [2]}, {"rows": 0}, {"paths": range(-1, 2)},
+     {"parameters": [[1.0], [2.0]]}, {"initial": [[1.0, 2.0]]}, {"sampled_states": [1]},
+     {"samples": np.ones((1, 5, 3, 1))}, {"tables": [[]]}, {"filters": [None]},
+     {"filter_index": [[1]]}, {"channels": [[0, 1, 0]]}, {"channels": [[1, -1, 0]]},
+     {"stream_noise": [1]}, {"stream_keys": [[1, 2, 3]]}, {"substeps": 3}, {"nonnegative": [1]},
+     {"jump_steps": [1]}, {"until": 1}, {"rescaling": ([1], 0, 1)}, {"rescaling": ([0], 0, 0)},
+     {"snapshot_step": 201}],
+    ids=str,
+)  # fmt: skip
+def test_bad_plans_are_refused(kernel, change):
+    with pytest.raises(ValueError, match=r"must|out of order"):
+        Plan(kernel, **plan_arguments(**change))
+
+
+@pytest.mark.parametrize(
+    ("own", "taps", "weights"),
+    [([0, 0], [[0, 1, 0]], [1]), ([0], [[0, 0, 0]], [1]), ([0], [[0, -1, 0]], [1]),
+     ([0], [[1, 1, 0]], [1]), ([0], [[0, 1, 1]], [1]), ([0], [[0, 1, 0]], [1, 1]),
+     ([0, 0, 0], [[1, 1, 0], [0, 1, 0]], [1, 1]), ([0, 0, 0], [[2, 0, 1]], [1])],
+)  # fmt: skip
+def test_bad_filters_are_refused(own, taps, weights):
+    with pytest.raises(ValueError, match=r"must|phases|before it is known"):
+        Filter(own, taps, weights)
+
+
+def test_a_worker_refuses_arrays_of_the_wrong_form(kernel):
+    plan = Plan(kernel, **plan_arguments(times=[1.0, 2.0]))
+    good = {"values": np.empty((1, 3, 2)), "incidents": np.empty((3, 4), np.int64)}
+    good |= {"fastest": np.empty(3), "first": 0}
+    for change in (
+        {"first": 1},
+        {"values": np.empty((1, 3, 1))},
+        {"values": np.empty((1, 3, 4))[..., ::2]},
+        {"values": np.empty((1, 3, 2))[:, ::-1]},
+        {"values": np.empty((1, 3, 2), np.float32)},
+        {"incidents": np.empty((2, 4), np.int64)},
+        {"fastest": np.empty(2)},
+        {"snapshots": np.empty((3, 1))},
+        {"restored": np.empty((3, 1))},
+    ):
+        with pytest.raises(ValueError, match=r"must|dtype"):
+            Worker(plan).assign(**good | change)
+    with pytest.raises(ValueError, match="start from one"):
+        Worker(Plan(kernel, **plan_arguments(times=[1.0, 2.0], first_step=1))).assign(**good)
+    assert Worker(plan).work(10) is False
+
+
+@pytest.mark.parametrize("cls", [Program, Kernel, Filter, Plan, Worker, Stepper])
+def test_nothing_can_be_made_without_its_checks(cls):
+    with pytest.raises(TypeError):
+        cls.__new__(cls)
+
+
+def test_later_changes_to_the_arguments_do_not_reach_the_engine(kernel):
+    index, kept = np.zeros((1, 1), np.int64), np.zeros(1, np.int64)
+    arguments = plan_arguments(filter_index=index, kept=kept)
+    plan = Plan(kernel, **arguments)
+    index[:] = kept[:] = 2**40
+    arguments.pop("filters").clear()
+    with pytest.raises(ValueError, match="WRITEABLE"):
+        kernel.program.sections[Section.EULER].flags.writeable = True
+    np.testing.assert_allclose(run(plan), -0.505, atol=1e-13)
+
+
+def test_one_worker_cannot_serve_two_threads(kernel):
+    worker = Worker(Plan(kernel, **plan_arguments(last_step=10**12, parameters=[[0.0]])))
+    worker.assign(0, np.empty((1, 1, 1)), np.empty((1, 4), np.int64), np.empty(1))
+    refused = threading.Event()
+
+    def keep_working():
+        for _ in range(2000):
+            try:
+                worker.work(20_000)
+            except RuntimeError:
+                refused.set()
+            if refused.is_set():
+                return
+
+    other = threading.Thread(target=keep_working)
+    other.start()
+    keep_working()
+    other.join()
+    assert refused.is_set()
+
+
+def test_random_programs_that_pass_the_checks_run_safely():
+    rng = np.random.default_rng(1)
+    accepted = 0
+    for _ in range(1500):
+        code = sections()
+        words = [rng.integers(len(OPERATIONS)), *rng.choice([[0, 1], [4, 0], [5, 0], [8, 0]])]
+        for _ in range(3):
+            words += [rng.integers(10), rng.random() < 0.15]
+        code[rng.integers(Section.JUMPS)] = np.array([words])
+        with contextlib.suppress(ValueError):
+            kernel = Kernel(Program(code, **SIZES), rng.choice([1, 32]))
+            wild = [[rng.choice([np.nan, -np.inf, 1e300, -3.0, 0.5])]]
+            changes = {
+                "parameters": wild,
+                "kept": [0, 1],
+                "times": [0.0, 0.015],
+                "snapshot_step": 3,
+            }
+            run(Plan(kernel, **plan_arguments(last_step=20, **changes)), kept=2, times=2)
+            accepted += 1
+    assert accepted > 300
+
+
+def test_awkward_values_in_any_argument_are_refused_or_harmless(kernel):
+    outcomes = set()
+    for name, usual in plan_arguments().items():
+        for value in AWKWARD:
+            for candidate in (
+                value,
+                np.full(np.shape(usual), value if value != [] else 0).tolist(),
+            ):
+                try:
+                    run(Plan(kernel, **plan_arguments(**{name: candidate})))
+                    outcomes.add("ran")
+                except (*REFUSALS, RuntimeWarning):
+                    outcomes.add("refused")
+    assert outcomes == {"ran", "refused"}
+
+
+def test_trees_with_any_offsets_stay_within_their_rings(kernel):
+    rng = np.random.default_rng(2)
+    weights = np.exp(-np.arange(2000) / 300.0).reshape(-1, 1, 1) / 300
+    tree = plan_tree(weights)
+    for _ in range(60):
+        groups = [
+            Couplings(rng.integers(1, 40, len(g.offsets)), g.parities, g.matrices)
+            for g in (*tree.far[: rng.integers(1, 5)], tree.near)
+        ]
+        changed = tree._replace(far=groups[:-1], near=groups[-1], reach=0)
+        filters = [Filter([0.0], np.empty((0, 3)), [], changed)]
+        assert np.isfinite(run(Plan(kernel, **plan_arguments(filters=filters)))).all()
+    for broken in (
+        tree._replace(far=[]),
+        tree._replace(merge=tree.merge[:-1]),
+        tree._replace(near=tree.near._replace(offsets=0 * tree.near.offsets)),
+        tree._replace(near=tree.near._replace(matrices=tree.near.matrices[:, 1:])),
+        tree._replace(reach=10**6),
+    ):
+        with pytest.raises(ValueError, match="must"):
+            Filter([0.0], np.empty((0, 3)), [], broken)
