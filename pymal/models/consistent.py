@@ -15,6 +15,12 @@ from pymal.parameters.fields import Floats
 Past: TypeAlias = float | Callable[[Any], Any]
 """A constant, or a function of time."""
 
+# Five-point Gauss-Lobatto on [0, 1]. The ends are moved inward, off any point mass at an edge.
+_LOBATTO_NODES = 0.5 + 0.5 * np.array([-1 + 1e-11, -((3 / 7) ** 0.5), 0, (3 / 7) ** 0.5, 1 - 1e-11])
+_LOBATTO_WEIGHTS = np.array([9, 49, 64, 49, 9]) / 180
+_MOST_SPLITS = 50
+_MOST_PIECES = 4096
+
 
 def as_past(name: str, value: Any) -> Past:
     """A checked number, or a checked function that takes arrays whether or not `value` does."""
@@ -31,9 +37,9 @@ def as_past(name: str, value: Any) -> Past:
         except (TypeError, ValueError):
             values = np.empty(0)
         if values.shape != t.shape:
-            values = np.reshape(
-                [as_number(name, value(time)) for time in t.ravel().tolist()], t.shape
-            )
+            as_number(name, value(float(t.flat[0])))
+            each = np.fromiter(map(value, t.ravel().tolist()), np.float64, t.size)
+            values = each.reshape(t.shape)
         wrong = ~(np.isfinite(values) & (values >= 0))
         if wrong.any():
             raise InputError(
@@ -85,28 +91,44 @@ def _waiting(model: Model, inflow: Past, delay: str, t0: float) -> float:
         return inflow * float(masses @ (-np.expm1(-mu * lags) / mu if mu else lags))
     if T.reach == 0:
         return 0.0
-    from scipy.integrate import quad
 
-    def remaining(age: float) -> float:
-        return float(inflow(np.array([t0 - age]))[0] * np.exp(-mu * age) * (1 - T.cdf(age)))
+    def remaining(age: Floats) -> Floats:
+        return np.asarray(inflow(t0 - age) * np.exp(-mu * age) * (1 - T.cdf(age)))
 
-    # Pieces short enough for the adaptive rule to notice a brief outbreak, or a recent one.
+    # Pieces short enough for the rule to notice a brief outbreak, or a recent one.
     recent = T.expectation * 2.0 ** np.arange(-10, 20, 0.5)
-    breaks = np.concatenate([np.linspace(0, T.reach, 65), recent, T.atoms()[0]])
-    breaks = np.unique(breaks[(breaks > 0) & (breaks < T.reach)])
-    total, error, *_ = quad(
-        remaining,
-        0,
-        T.reach,
-        points=breaks,
-        epsabs=0,
-        epsrel=1e-10,
-        limit=breaks.size + 500,
-        full_output=True,
-    )
-    if error > 1e-4 * total:
+    edges = np.concatenate([np.linspace(0, T.reach, 65), recent, T.atoms()[0]])
+    total, error = _integral(remaining, np.unique(edges[edges <= T.reach]))
+    if error > 1e-6 * total:
         warn(
             f"The history is too rough to integrate over {delay}: the number still waiting, "
             f"{total:.6g}, may be off by {error:.2g}. Give smoother functions."
         )
-    return float(total)
+    return total
+
+
+def _integral(function: Callable[[Floats], Floats], edges: Floats) -> tuple[float, float]:
+    """The integral from the first edge to the last, and the error left, by splitting pieces.
+
+    SciPy's adaptive rules never look at a piece's ends, so they can miss a jump in a history.
+    """
+
+    def rule(low: Floats, high: Floats) -> Floats:
+        ages = low[:, None] + (high - low)[:, None] * _LOBATTO_NODES
+        values = function(ages.ravel()).reshape(ages.shape)
+        return np.asarray((high - low) * (values @ _LOBATTO_WEIGHTS))
+
+    low, high = edges[:-1], edges[1:]
+    coarse, total = rule(low, high), 0.0
+    for _ in range(_MOST_SPLITS):
+        # Off centre, or jumps that lie symmetrically would cancel in the error.
+        middle = low + (2**0.5 - 1) * (high - low)
+        low, high = np.concatenate([low, middle]), np.concatenate([middle, high])
+        fine = rule(low, high)
+        errors = np.abs(fine.reshape(2, -1).sum(axis=0) - coarse)
+        rough = np.tile(errors > 1e-12 * (total + fine.sum()), 2)
+        total += fine[~rough].sum()
+        low, high, coarse = low[rough], high[rough], fine[rough]
+        if not 0 < low.size <= _MOST_PIECES:
+            break
+    return float(total + coarse.sum()), float(errors.sum())

@@ -166,17 +166,19 @@ class TemporaryImmunityCounts(ModelWithPresets):
     def equations(self, t: Any, state: State) -> Mapping[str, Any]:
         """(1)-(5)."""
         S_H, I_H, R_H, S_V, I_V = (state[name] for name in self.states)
-        N_H, N_V = S_H + I_H + R_H, S_V + I_V
-        bites = self.a / N_H
+        bites = self.a / (S_H + I_H + R_H)
+        # Births less the deaths of susceptibles, in a form that cancels exactly when balanced.
+        new_people = (self.lambda_h - self.mu_h) * S_H + self.lambda_h * (I_H + R_H)
+        new_mosquitoes = (self.lambda_v - self.mu_v) * S_V + self.lambda_v * I_V
         infections = _new_cases(self.b * bites * S_H * I_V)
         recoveries = flow("recoveries", (self.nu + self.r) * I_H)
         returning = self.nu * I_H + self.gamma * R_H
         mosquito_infections = infection(self.c * bites * S_V * I_H)
         return {
-            "S_H": self.lambda_h * N_H - infections + returning - self.mu_h * S_H,
+            "S_H": new_people - infections + returning,
             "I_H": infections - recoveries - (self.delta + self.mu_h) * I_H,
             "R_H": self.r * I_H - (self.gamma + self.mu_h) * R_H,
-            "S_V": self.lambda_v * N_V - mosquito_infections - self.mu_v * S_V,
+            "S_V": new_mosquitoes - mosquito_infections,
             "I_V": mosquito_infections - self.mu_v * I_V,
         }
 
