@@ -31,12 +31,12 @@ def extent(linear: Linear, left: float) -> tuple[float, float]:
     outweighs a bound on |rest|, in that their difference is an M-matrix.
     """
     diagonal = linear.matrix.diagonal()[: linear.size]
-    with np.errstate(all="ignore"):
-        rest = linear.absolute.jacobian(linear.transforms(left)) - np.diag(np.abs(diagonal))
-    if not np.isfinite(rest).all():
-        return np.inf, np.inf
 
-    def outweighs(distance: Floats) -> bool:
+    def bound_on_rest(factors: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return linear.absolute.jacobian(factors) - np.diag(np.abs(diagonal))
+
+    def outweighs(distance: Floats, rest: Floats) -> bool:
         try:
             # The margin keeps the eigenvalues that `count` takes away from the branch point.
             weights = np.linalg.solve(np.diag(0.95 * distance) - rest, np.ones(len(rest)))
@@ -44,12 +44,28 @@ def extent(linear: Linear, left: float) -> tuple[float, float]:
             return False
         return bool((weights > 0).all())
 
-    least = 0.01 / linear.lag
+    rest = bound_on_rest(linear.transforms(left))
+    if not np.isfinite(rest).all():
+        return np.inf, np.inf
     gap = np.maximum(left - diagonal, 0.0)
-    if outweighs(gap):
+    if outweighs(gap, rest):
         return left, 0.0
-    width = _first(lambda x: outweighs(np.maximum(left + x - diagonal, 0.0)), least)
-    return left + width, _first(lambda y: outweighs(np.hypot(gap, y)), least)
+    least = 0.01 / linear.lag
+    top = _first(lambda y: outweighs(np.hypot(gap, y), rest), least)
+
+    def clear_from(x: float) -> bool:
+        distance = np.maximum(left + x - diagonal, 0.0)
+        return outweighs(distance, bound_on_rest(linear.transforms(left + x)))
+
+    if top * linear.lag > 10:
+        envelopes = {kernel: kernel.envelope(left, top) for kernel in linear.distinct}
+        a, b, c = np.array([envelopes[kernel] for kernel in linear.kernels]).T
+
+        def clear_above(y: float) -> bool:
+            return outweighs(np.hypot(gap, y), bound_on_rest(a + np.minimum(b, c / y)))
+
+        top = min(top, _first(clear_above, least))
+    return left + _first(clear_from, least), top
 
 
 def _first(holds: Callable[[float], bool], value: float) -> float:

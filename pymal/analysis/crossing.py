@@ -14,7 +14,7 @@ from pymal.analysis.equilibrium import equilibrium_near
 from pymal.analysis.invasion import endemic_state
 from pymal.analysis.knob import Knob, as_interval
 from pymal.analysis.linear import Linear
-from pymal.analysis.reproduction import find_zero
+from pymal.analysis.solving import find_zero
 from pymal.analysis.spectrum import Spectrum, nearest_bound, spectrum
 from pymal.analysis.uninfected import bind, uninfected
 from pymal.errors import AnalysisError, InputError

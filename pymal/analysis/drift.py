@@ -10,8 +10,9 @@ from pymal.analysis.kernels import Kernel, kernel_of
 from pymal.analysis.linear import Linear, Mask
 from pymal.analysis.tape import Tape
 from pymal.errors import AnalysisError, InputError, InputTypeError, LimitError, unknown_name
-from pymal.language.binding import delay_of, mortality_of
+from pymal.language.binding import delay_of, leaf_value, mortality_of
 from pymal.language.model import Model
+from pymal.language.noise import active_noises, diffusion
 from pymal.language.system import System
 from pymal.language.tracing import trace
 from pymal.parameters import as_numbers
@@ -60,6 +61,7 @@ class Drift:
                 f"but the analysis takes at most {MAX_VARIABLES:,}. Use fewer groups."
             )
         self.leaves = self.tape.load(model)
+        self.time = 0.0
         self.infected: Mask = np.isin(np.arange(self.size), system.infected)
         self.nonnegative: Mask = np.isin(np.arange(self.size), system.nonnegative)
 
@@ -67,6 +69,18 @@ class Drift:
     def varies(self) -> bool:
         """Whether the equations depend on time explicitly."""
         return any(rate.depends & graph.ON_ANY_TIME for rate in self.system.drift)
+
+    @property
+    def noisy(self) -> bool:
+        """Whether noise of some intensity enters the equation of an infected state."""
+        active = active_noises(self.system, lambda leaf: leaf_value(self.model, leaf))
+        return any(self.infected[list(diffusion(self.system)[name])].any() for name in active)
+
+    def frozen(self, time: float) -> "Drift":
+        """These equations with every forcing held at its value at `time`."""
+        frozen = Drift(self.model, self.system)
+        frozen.time = frozen.leaves[self.tape.clocks] = time
+        return frozen
 
     def require_constant(self) -> None:
         if self.varies:
@@ -85,7 +99,7 @@ class Drift:
 
     @cached_property
     def kernels(self) -> tuple[Kernel, ...]:
-        return kernels_of(self.model, self.tape.delayed)
+        return kernels_of(self.model, self.tape.delayed, self.time)
 
     @cached_property
     def survival(self) -> Floats:
@@ -96,6 +110,15 @@ class Drift:
         values = self.leaves.copy()
         values[: self.size] = state
         self.tape.run(self.model, values, lambda terms, given: self.survival[terms] * given)
+        return values
+
+    def values_over(
+        self, times: Floats, states: Floats, delayed: Callable[[slice, Floats], Floats]
+    ) -> Floats:
+        """The value of every node at each of `times`, with `delayed` as for `Tape.run`."""
+        values = np.repeat(self.leaves[:, None], len(times), axis=1)
+        values[: self.size], values[self.tape.clocks] = states, times
+        self.tape.run(self.model, values, delayed)
         return values
 
     def at(self, state: Floats) -> Point:
@@ -162,12 +185,13 @@ class Drift:
             )
 
 
-def kernels_of(model: Model, terms: list[Node]) -> tuple[Kernel, ...]:
-    """The kernel of each delayed term."""
-    found = {
-        (delay, mortality): kernel_of(delay_of(model, delay), mortality_of(model, mortality))
-        for delay, mortality in dict.fromkeys(term.args[1:] for term in terms)
-    }
+def kernels_of(model: Model, terms: list[Node], time: float = 0.0) -> tuple[Kernel, ...]:
+    """The kernel of each delayed term, with the mortality that it has at `time`."""
+    now = dict.fromkeys(graph.CLOCKS, graph.constant(time))
+    found = {}
+    for delay, mortality in dict.fromkeys(term.args[1:] for term in terms):
+        (steady,) = graph.substitute([mortality], now) if mortality.depends else [mortality]
+        found[delay, mortality] = kernel_of(delay_of(model, delay), mortality_of(model, steady))
     return tuple(found[term.args[1], term.args[2]] for term in terms)
 
 

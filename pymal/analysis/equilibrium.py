@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from pymal.analysis.baseline import constant_state
 from pymal.analysis.drift import Drift, as_state, drift_for
 from pymal.analysis.invasion import balance_near, endemic_state
+from pymal.analysis.season import Calendar
 from pymal.analysis.solving import newton
-from pymal.analysis.uninfected import bind, uninfected
-from pymal.errors import InputError, InputTypeError, warn
+from pymal.analysis.uninfected import ASK, bind, uninfected
+from pymal.errors import AnalysisError, InputError, InputTypeError, warn
 from pymal.language.model import Model
 from pymal.language.tracing import check_model
 from pymal.parameters.fields import Floats
@@ -33,8 +35,16 @@ def disease_free(model: Model) -> dict[str, Any]:
         births, say) and the model does not give it, or if a forcing makes it vary in time.
     """
     drift, named = bind(model)
-    drift.require_constant()
-    return drift.system.named(uninfected(drift, named).state)
+    if not drift.varies:
+        return drift.system.named(uninfected(drift, named).state)
+    state = constant_state(drift, named, Calendar(drift).probes())
+    if state is None:
+        raise AnalysisError(
+            f"{drift.title} depends on time, and no constant disease-free state was found. If the "
+            "state varies with the seasons, simulate without infection to get it: pm.r0 and "
+            f"pm.extinction_rate find it themselves. If it is constant: {ASK}"
+        )
+    return drift.system.named(state)
 
 
 def endemic(model: Model) -> dict[str, Any] | None:

@@ -2,13 +2,10 @@
 
 from dataclasses import dataclass
 
-from pymal.analysis.drift import Drift
 from pymal.analysis.growth import growth_rate
-from pymal.analysis.uninfected import bind, outbreak, uninfected
+from pymal.analysis.uninfected import bind
 from pymal.errors import AnalysisError
-from pymal.language.binding import leaf_value
 from pymal.language.model import Model
-from pymal.language.noise import active_noises, diffusion
 from pymal.results.base import Provenance, Result, Seed
 
 
@@ -60,20 +57,14 @@ def extinction_rate(
     """
     drift, named = bind(model)
     drift.require_infected()
-    if _noise_on_infected(drift):
+    if drift.noisy:
         raise AnalysisError(
             f"{drift.title} has noise in the equations of its infected states, which changes the "
             "rate. Set the intensities to 0 for the rate without noise."
         )
-    drift.require_constant()
-    growth, strict = growth_rate(outbreak(uninfected(drift, named)))
+    growth, strict = growth_rate(drift, named, period)
     return ExtinctionRate(
         provenance=Provenance.of(model),
         value=0.0 - growth,
         strict_limit=0.0 - strict if strict > growth else None,
     )
-
-
-def _noise_on_infected(drift: Drift) -> bool:
-    active = active_noises(drift.system, lambda leaf: leaf_value(drift.model, leaf))
-    return any(drift.infected[list(diffusion(drift.system)[name])].any() for name in active)

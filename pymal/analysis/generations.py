@@ -6,6 +6,7 @@ import numpy as np
 
 from pymal.analysis.drift import Drift
 from pymal.analysis.linear import Linear, Mask, classes, reached, rightmost_eigenvalue
+from pymal.analysis.tape import Indices
 from pymal.analysis.uninfected import ASK, Uninfected, outbreak
 from pymal.errors import AnalysisError
 from pymal.parameters.fields import Floats
@@ -98,14 +99,18 @@ def steady_matrix(found: Uninfected) -> Floats:
         filled = drift.linearised(found.state + empty).among(np.flatnonzero(drift.infected))
         new, loss = split(filled)
         if cycles((new != 0) @ _paths(loss != 0)):
-            raise AnalysisError(
-                f"The only disease-free state found for {drift.title} has "
-                f"{drift.names(np.flatnonzero(empty))} = 0, with nobody to infect. {ASK}"
-            )
+            raise nobody_to_infect(drift, empty)
     return matrix
 
 
-def cycles(links: Mask) -> list[np.ndarray[tuple[int, ...], np.dtype[np.intp]]]:
+def nobody_to_infect(drift: Drift, empty: Mask) -> AnalysisError:
+    return AnalysisError(
+        f"The only disease-free state found for {drift.title} has "
+        f"{drift.names(np.flatnonzero(empty))} = 0, with nobody to infect. {ASK}"
+    )
+
+
+def cycles(links: Mask) -> list[Indices]:
     """The classes of states within which infection can go round."""
     return [part for part in classes(links) if links[np.ix_(part, part)].any()]
 

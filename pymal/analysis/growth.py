@@ -1,33 +1,50 @@
 """The rate at which the solutions of a linear delay equation grow."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from pymal.analysis.drift import Drift
 from pymal.analysis.linear import Linear, rightmost_eigenvalue
-from pymal.analysis.reproduction import find_zero
+from pymal.analysis.periodic import Periodic
 from pymal.analysis.roots import leading_roots
+from pymal.analysis.season import as_period
+from pymal.analysis.solving import find_zero
+from pymal.analysis.uninfected import outbreak, uninfected
 from pymal.errors import AnalysisError
 
 
-def growth_rate(linear: Linear) -> tuple[float, float]:
-    """The real part of the rightmost root, and the growth rate with no tail cut."""
-    value = max(block_root(block)[0].real for block in linear.blocks())
-    tails = [kernel.abscissa for kernel in linear.distinct]
-    return value, max([value, *tails])
+def growth_rate(
+    drift: Drift, named: Mapping[str, Any] | None, period: float | None
+) -> tuple[float, float]:
+    """The exponent of a small outbreak without noise, and what it would be with no tail cut."""
+    period = as_period(period)
+    if drift.varies:
+        value, _, system = Periodic(drift, named, period).growth()
+        kernels = system.kernels
+    else:
+        linear = outbreak(uninfected(drift, named))
+        value, kernels = rightmost_root(linear).real, linear.kernels
+    return value, max([value, *(kernel.abscissa for kernel in kernels)])
 
 
-def block_root(block: Linear) -> tuple[complex, Linear]:
-    """The rightmost root of an irreducible system, and the system with the tails that gave it."""
+def rightmost_root(linear: Linear) -> complex:
+    return max(map(_block_root, linear.blocks()), key=lambda root: root.real)
+
+
+def _block_root(block: Linear) -> complex:
+    """The rightmost root of an irreducible system. Tails are cut only if there is no other."""
     for linear in (
         block,
         replace(block, kernels=tuple(replace(k, cut=True) for k in block.kernels)),
     ):
         if linear.kernels and linear.cooperative:
             if (root := _real_root(linear)) is not None:
-                return complex(root), linear
+                return complex(root)
         elif len(roots := leading_roots(linear)[0]):
-            return complex(roots[0]), linear
+            return complex(roots[0])
     raise AnalysisError("The linearised equations decay too fast for their rate to be found.")
 
 

@@ -92,7 +92,7 @@ def endemic_states(found: Uninfected) -> Iterator[Floats]:
 def _roots(balance: Balance, invasion: Invasion, scale: float) -> Iterator[Floats]:
     # Rising sizes find the nearest equilibrium first: far ones can have shares above 1.
     for size in (0.03, 1.0, 3.0, 10.0, 100.0, 1e4):
-        floor = scale * (1e-15 if invasion.grows and size < 1 else 1e-6)
+        floor = scale * (1e-15 if invasion.grows and size < 1 else 1e-4)
         start = invasion.seeded(size * scale)
         state = newton(balance, start, positive=balance.drift.infected, floor=floor)
         if state is not None and state[balance.drift.infected].max() > 1e-13 * scale:

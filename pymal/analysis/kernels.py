@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymal.delays import Distribution
+from pymal.delays import Constant, Distribution
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,18 @@ class Kernel:
     def abscissa(self) -> float:
         """The transform of the whole, uncut law exists to the right of this."""
         return self.delay.abscissa - self.mortality
+
+    def envelope(self, left: float, top: float) -> tuple[float, float, float]:
+        """(a, b, c) with abs(transform) <= a + min(b, c / y) at x + iy, for x >= left, y <= top.
+
+        The transform of a density falls off with frequency as its total variation allows.
+        """
+        whole, width = float(self.transform(left)), 0.4 / top
+        if isinstance(self.delay, Constant) or not width < self.delay.reach < 1e6 * width:
+            return whole, 0.0, 0.0
+        masses = self.delay.cell_moments(width, self.mortality + left)[:, 0]
+        variation = np.abs(np.diff(masses, prepend=0.0, append=0.0)).sum() / width
+        return max(whole - masses.sum(), 0.0), masses.sum(), 1.5 * variation
 
     @cached_property
     def mean(self) -> float:

@@ -1,6 +1,5 @@
 """Linear delay equations with constant coefficients, and their characteristic matrix."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, TypeAlias
@@ -109,16 +108,9 @@ class Linear:
         """Whether no variable lowers the rate of another, so that solutions stay positive."""
         return bool((self.matrix - np.diag(self.matrix.diagonal()) >= 0).all())
 
-    def among(self, states: Sequence[int] | Indices) -> "Linear":
+    def among(self, states: Indices) -> "Linear":
         """The equations of `states`, with the other states held at 0."""
-        n = self.size
-        links = self.matrix != 0
-        chosen = np.zeros(len(links), dtype=bool)
-        chosen[list(states)] = True
-        links[:n] &= chosen[:n, None]
-        links[:, :n] &= chosen[:n]
-        between = reached(links, chosen) & reached(links.T, chosen)
-        return self._keep(np.concatenate([states, n + np.flatnonzero(between[n:])]).astype(np.intp))
+        return self._keep(between(self.matrix != 0, self.size, states))
 
     def blocks(self) -> list["Linear"]:
         """The irreducible parts, whose roots together are those of the whole."""
@@ -149,6 +141,14 @@ def reached(links: Mask, sources: Mask) -> Mask:
         fresh = links[:, fresh].any(axis=1) & ~found
         found |= fresh
     return found
+
+
+def between(links: Mask, size: int, states: Indices) -> Indices:
+    """`states`, and the delayed terms that link them. The first `size` variables are states."""
+    chosen = np.isin(np.arange(len(links)), states)
+    allowed = chosen | (np.arange(len(links)) >= size)
+    links = links & allowed & allowed[:, None]
+    return np.flatnonzero(reached(links, chosen) & reached(links.T, chosen))
 
 
 def classes(links: Mask) -> list[Indices]:

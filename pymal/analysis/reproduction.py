@@ -9,6 +9,9 @@ import numpy as np
 
 from pymal.analysis.generations import cycle_length, spectral_radius, steady_matrix
 from pymal.analysis.knob import Knob, as_interval
+from pymal.analysis.periodic import Periodic
+from pymal.analysis.season import as_period
+from pymal.analysis.solving import find_zero
 from pymal.analysis.uninfected import bind, uninfected
 from pymal.errors import AnalysisError, InputError
 from pymal.language.model import Model
@@ -89,9 +92,12 @@ def r0(
     if not isinstance(per, str) or per not in ("generation", "cycle"):
         raise InputError(f"per = {per!r} is not known: give 'generation' or 'cycle'.")
     drift, named = bind(model)
-    drift.require_constant()
-    matrix = steady_matrix(uninfected(drift, named))
-    value, links = spectral_radius(matrix), matrix != 0
+    period = as_period(period)
+    if drift.varies:
+        (value, _, _), links = Periodic(drift, named, period).r0()
+    else:
+        matrix = steady_matrix(uninfected(drift, named))
+        value, links = spectral_radius(matrix), matrix != 0
     return value if per == "generation" else value ** cycle_length(drift, links)
 
 
@@ -177,11 +183,3 @@ def _steps(
             else:
                 value = middle
         return
-
-
-def find_zero(function: Callable[[float], float], first: float, second: float) -> float:
-    """The zero between two values at which `function` has opposite signs, to the last digits."""
-    from scipy.optimize import brentq
-
-    floor = 1e-18 * max(abs(first), abs(second))
-    return float(brentq(function, first, second, xtol=floor, rtol=2e-15, maxiter=300))

@@ -1,5 +1,6 @@
 """Finding a state at which the rates vanish, whatever the sizes of the states."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -149,6 +150,14 @@ def relax(balance: Balance, start: Floats, steps: int = 400) -> tuple[Floats, bo
         if peak.max() > 1e100:
             break
     return state, False
+
+
+def find_zero(function: Callable[[float], float], first: float, second: float) -> float:
+    """The zero between two values at which `function` has opposite signs, to the last digits."""
+    from scipy.optimize import brentq
+
+    floor = 1e-18 * max(abs(first), abs(second))
+    return float(brentq(function, first, second, xtol=floor, rtol=2e-15, maxiter=300))
 
 
 def isolated(balance: Balance, state: Floats) -> bool:

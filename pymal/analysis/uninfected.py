@@ -9,10 +9,10 @@ from pymal.analysis.drift import Drift, as_state, drift_for
 from pymal.analysis.linear import Linear, Mask, reached
 from pymal.analysis.solving import Balance, isolated, newton, relax
 from pymal.errors import AnalysisError, ModelError
+from pymal.forcing import Forcing
 from pymal.language.binding import leaf_value
 from pymal.language.model import Model
 from pymal.language.tracing import check_model, symbolic
-from pymal.parameters import Component
 from pymal.parameters.component import walk
 from pymal.parameters.fields import Floats
 from pymal.symbolic.calculus import evaluate
@@ -30,30 +30,27 @@ class Uninfected(NamedTuple):
     given: bool
 
 
-def has_forcing(model: Model) -> bool:
-    return any(isinstance(v, Component) and v._extremes() is not None for _, v in walk(model))
-
-
 def stated(model: Model) -> dict[str, Any] | None:
-    """What ``model.disease_free()`` returns: as symbols if there are forcings, else as arrays."""
+    """What ``model.disease_free()`` returns: arrays, or symbols if it computes with a forcing."""
     check_model(model)
     where = f"{type(model).__name__}.disease_free()"
     try:
-        if has_forcing(model):
-            # A forcing is no number, so arithmetic on it works only on symbols.
-            returned = symbolic(model).disease_free()
-            return None if returned is None else {n: as_symbol(v) for n, v in returned.items()}
         with np.errstate(divide="raise", invalid="raise"):
             returned = model.disease_free()
+        return None if returned is None else as_state(model, returned, where)
     except ArithmeticError as error:
         raise AnalysisError(
             f"{where} failed ({error}): with these parameters there is no disease-free state."
         ) from error
+    except (TypeError, ValueError):
+        if not any(isinstance(value, Forcing) for _, value in walk(model)):
+            raise
+    try:
+        returned = symbolic(model).disease_free()
     except ModelError:
-        if has_forcing(model):
-            return None
-        raise
-    return None if returned is None else as_state(model, returned, where)
+        # It works neither on forcings nor on symbols, so the state is solved for.
+        return None
+    return None if returned is None else {n: as_symbol(value) for n, value in returned.items()}
 
 
 def with_infected(model: Model, named: Mapping[str, Any]) -> dict[str, Any]:
@@ -129,8 +126,8 @@ def require_closed(drift: Drift, links: Mask) -> None:
     """Refuse an `infected` that leaves out a stage through which infection passes."""
     infected = np.zeros(len(links), dtype=bool)
     infected[: drift.size] = drift.infected
-    between = reached(links, infected) & reached(links.T, infected) & ~infected
-    if len(missing := np.flatnonzero(between[: drift.size])):
+    on_the_way = reached(links, infected) & reached(links.T, infected) & ~infected
+    if len(missing := np.flatnonzero(on_the_way[: drift.size])):
         raise AnalysisError(
             f"{drift.title}: infection passes through {drift.names(missing)} on its way back to "
             f"the infected states, but infected = {tuple(drift.model.infected)!r}. Add it there."

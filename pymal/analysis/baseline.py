@@ -1,0 +1,129 @@
+"""The disease-free state of a model that depends on time: constant, or else periodic."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from pymal.analysis.cyclic import Sampled, factorised
+from pymal.analysis.drift import Drift
+from pymal.analysis.linear import Mask
+from pymal.analysis.mesh import require_room
+from pymal.analysis.solving import Balance
+from pymal.analysis.uninfected import ASK, solved, stated_state
+from pymal.errors import AnalysisError
+from pymal.parameters.fields import Floats
+
+
+def constant_state(drift: Drift, named: Mapping[str, Any] | None, times: Floats) -> Floats | None:
+    """A disease-free state that is at rest at all of `times`, if there is one."""
+    if named is not None:
+        state = stated_state(drift, named, times[0])
+        if not restless(drift, state, times).any():
+            return state
+    drift.require_infected()
+    for time in times[:: len(times) // 3 + 1]:
+        # A forcing that is 0 for a season can leave the state open at one time, not at another.
+        with suppress(AnalysisError):
+            state = solved(Balance(drift.frozen(time), ~drift.infected))
+            return None if restless(drift, state, times).any() else state
+    return None
+
+
+def restless(drift: Drift, state: Floats, times: Floats) -> Mask:
+    """The states whose rate is not 0 at some time, if the states have always been `state`."""
+    frozen, tape = drift.frozen(times[0]), drift.tape
+    changing = np.array([bool(term.args[2].depends) for term in tape.delayed])
+    first = frozen.values(state)[tape.rows[drift.size :]]
+
+    def delayed(terms: slice, expressions: Floats) -> Floats:
+        # The value of a term that varies is not known here, so it must not matter.
+        varies = ~np.isclose(expressions, first[terms, None], rtol=1e-12, atol=0).all(axis=1)
+        factors = frozen.survival[terms] * np.where(varies | changing[terms], 1.618, 1.0)
+        return factors[:, None] * expressions
+
+    found = np.zeros(drift.size, dtype=bool)
+    for part in np.array_split(times, min(len(times), len(times) * len(tape.nodes) // 2**21 + 1)):
+        values = drift.values_over(part, state[:, None], delayed)
+        rounding = tape.rounding(values, tape.slopes(values, frozen.survival[:, None]))
+        resting = np.abs(values[tape.rows]) <= 1e-10 * rounding
+        found |= ~resting[: drift.size].all(axis=1)
+    return found
+
+
+def first_guess(drift: Drift, named: Mapping[str, Any] | None, times: Floats) -> Floats:
+    """The mean over `times` of what the model states, or else 1 for each uninfected state."""
+    if named is None:
+        return 1.0 * ~drift.infected
+    with suppress(ValueError):
+        states = [stated_state(drift, named, time) for time in times]
+        return np.where(np.ptp(states, axis=0) == 0, states[0], np.mean(states, axis=0))
+    return 1.0 * ~drift.infected
+
+
+def periodic_states(equations: Sampled, start: Floats, given: bool) -> Floats:
+    """The periodic solution without infection, by damped Newton steps from `start`.
+
+    The damping conserves any linear total, so a closed population keeps the size that was `given`.
+    """
+    drift, mesh = equations.drift, equations.mesh
+    free, states = ~drift.infected, start.copy()
+    least = 1e-4 / mesh.period
+    shift, peak = least, np.abs(states[free]).max(axis=1)
+    for _ in range(300):
+        rates = equations.values(states)[drift.tape.rows[: drift.size]]
+        system = equations.cyclic(equations.derivatives(states)).among(free)
+        now = states[free]
+        if not (np.isfinite(rates).all() and np.isfinite(system.values).all()):
+            break
+        right = np.zeros(system.unknowns)
+        right[: now.size] = (rates[free] - (now - now[:, :1]) @ mesh.derivative.T).ravel()
+        matrix = system.undelayed(np.ones_like(system.marked)) - system.delays(0.0)
+        require_room(matrix.nnz)
+        means = now @ mesh.weights
+        watched = drift.nonnegative[free] & (means > 0)
+        shift = max(shift / 10, least)
+        for _ in range(60):
+            solver = factorised(matrix + shift * system.on_states)
+            step = solver.solve(right)[: now.size].reshape(now.shape)
+            change = step @ mesh.weights
+            if (np.abs(step).max(axis=1) < 30 * np.abs(now).max(axis=1))[watched].all():
+                if ((now + step).min(axis=1) > -0.1 * np.abs(means + change))[watched].all():
+                    if (means + change > 0)[watched].all():
+                        break
+            shift *= 3
+        sizes = np.abs(now + step).max(axis=1)
+        peak = np.maximum(peak, sizes)
+        states[free] = np.where((sizes < 1e-14 * peak)[:, None], 0.0, now + step)
+        if shift == least and (np.abs(step).max(axis=1) <= 1e-10 * sizes).all():
+            _require_isolated(equations, solver, least, now.shape, given)
+            if rates[drift.infected].any():
+                break
+            return states
+        if peak.max() > 1e100:
+            break
+    raise AnalysisError(
+        f"No periodic disease-free state of {drift.title} was found: without infection its states "
+        "grow or dwindle for ever or do not settle, or infection arrives from outside."
+    )
+
+
+def _require_isolated(
+    equations: Sampled, solver: Any, shift: float, shape: tuple[int, ...], given: bool
+) -> None:
+    """A neutral direction is allowed only if it is a conserved total whose size was given."""
+    count, weights = shape[0] * shape[1], equations.mesh.weights
+    vector = np.zeros(solver.shape[0])
+    vector[:count] = np.outer(np.random.default_rng(0).uniform(1, 2, shape[0]), weights).ravel()
+    for _ in range(8):
+        vector[count:] = 0.0
+        vector = shift * solver.solve(vector / np.abs(vector).max(), trans="T")
+    total = vector[:count].reshape(shape) / weights
+    steady = np.ptp(total, axis=1).max() < 1e-6 * np.abs(total).max()
+    if np.abs(vector[:count]).max() > 0.99 and not (given and steady):
+        raise AnalysisError(
+            f"The equations of {equations.drift.title} do not fix its disease-free state: it is not "
+            "isolated, as when births only replace deaths. "
+            + ("Give the population a density-dependent rate." if given else ASK)
+        )

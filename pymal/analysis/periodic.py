@@ -1,0 +1,146 @@
+"""R0 and the Floquet exponent of a periodic model, on ever finer meshes until they agree."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymal.analysis.baseline import constant_state, first_guess, periodic_states
+from pymal.analysis.cyclic import Cyclic, Sampled
+from pymal.analysis.drift import Drift
+from pymal.analysis.generations import (
+    generation_matrix,
+    nobody_to_infect,
+    require_marks,
+    spectral_radius,
+)
+from pymal.analysis.linear import Mask
+from pymal.analysis.mesh import Mesh
+from pymal.analysis.perron import dominant
+from pymal.analysis.season import LEVELS, Season
+from pymal.analysis.uninfected import require_closed
+from pymal.errors import AnalysisError, LimitError, warn
+from pymal.parameters.fields import Floats
+
+
+class Estimate(NamedTuple):
+    """A value, with the coarsest mesh that gave it accurately and the equations on the finest."""
+
+    value: float
+    level: int
+    system: Cyclic
+
+
+Quantity = Callable[[Cyclic, float | None], float | None]
+"""Computes a value from the equations of an outbreak and a guess. None if it is not resolved."""
+
+
+class Periodic:
+    """A small outbreak in a periodic model."""
+
+    def __init__(self, drift: Drift, named: Mapping[str, Any] | None, period: float | None) -> None:
+        drift.require_infected()
+        self.drift, self.given = drift, named is not None
+        self.season = Season(drift, period)
+        times = self.season.mesh(0).times
+        constant = constant_state(drift, named, times)
+        self._constant = constant is not None
+        sample = times[:: len(times) // 24 + 1]
+        self._start = first_guess(drift, named, sample) if constant is None else constant
+        self._last: tuple[Mesh, Floats] | None = None
+
+    def outbreak(self, level: int) -> Cyclic:
+        """The equations of the infected states, linearised at the disease-free solution."""
+        drift, mesh = self.drift, self.season.mesh(level)
+        equations = Sampled(drift, mesh)
+        states = np.repeat(self._start[:, None], mesh.size, axis=1)
+        if not self._constant:
+            if self._last:
+                states = self._last[0].interpolate(self._last[1], mesh.times)
+            states = periodic_states(equations, states, self.given)
+        self._last = mesh, states
+        system = equations.cyclic(drift.from_above(equations.derivatives, states))
+        require_closed(drift, system.links)
+        return system.among(drift.infected)
+
+    def r0(self) -> tuple[Estimate, Mask]:
+        """R0 per generation, and who can infect whom."""
+        require_marks(self.drift)
+        found = self._refined(self.reproduction, "R0", 0.0)
+        if found.value == 0 and not self.given and self._last:
+            empty = ~self.drift.infected & ~self._last[1].any(axis=1)
+            if empty.any():
+                raise nobody_to_infect(self.drift, empty)
+        return found, generation_matrix(self.drift, found.system.averaged()) != 0
+
+    def growth(self) -> Estimate:
+        """The Floquet exponent."""
+        return self._refined(self.exponent, "The extinction rate", 1 / self.season.period)
+
+    def reproduction(self, system: Cyclic, guess: float | None) -> float | None:
+        """The number by which new infections must be divided for a periodic solution to exist."""
+        start = guess or spectral_radius(generation_matrix(self.drift, system.averaged()))
+        if not start:
+            return 0.0
+        blocks = [block for block in system.marked_once().blocks() if block.marked.any()]
+        return _largest([_block_r0(block, start) for block in blocks] or [0.0])
+
+    def exponent(self, system: Cyclic, guess: float | None) -> float | None:
+        blocks = system.blocks()
+        if not all(block.cooperative for block in blocks):
+            raise AnalysisError(
+                f"In {self.drift.title} some infected states lower each other's rates, and the "
+                "Floquet exponent is found only where they do not. Use pm.lyapunov_exponent."
+            )
+        return _largest([_block_exponent(block, guess or 0.0) for block in blocks])
+
+    def _refined(self, quantity: Quantity, name: str, floor: float) -> Estimate:
+        goal = 2e-8 if len(self.season.breaks) else 1e-9
+        best, error, value = None, np.inf, None
+        for level in range(LEVELS):
+            before = value
+            try:
+                system = self.outbreak(level)
+                value = quantity(system, before)
+            except LimitError:
+                if best is None:
+                    raise
+                break
+            if value is not None and before is not None:
+                best = Estimate(value, level - 1, system)
+                error = abs(value - before) / (abs(value) + floor) if value != before else 0.0
+                if error <= goal:
+                    break
+        if best is None or error > 1e-3:
+            raise AnalysisError(
+                f"{name} of the periodic {self.drift.title} did not converge as the mesh was "
+                "refined: its rates are too fast or too rough for its period, or its infected "
+                "states do not stay positive. Simulate it instead."
+            )
+        if error > 1e-6:
+            warn(f"{name} of {self.drift.title} has a relative error of about {error:.1g}.")
+        return best
+
+
+def _largest(values: list[float | None]) -> float | None:
+    return None if None in values else max(value for value in values if value is not None)
+
+
+def _block_r0(block: Cyclic, start: float) -> float | None:
+    plain = block.undelayed(~block.marked) - block.delays(0.0)
+    new = block.coefficients(block.marked)
+    found = dominant(block, lambda value: (plain + value * new, new), -1 / start, 0.1 / start)
+    return -1 / found if found is not None and found < 0 else None
+
+
+def _block_exponent(block: Cyclic, start: float) -> float | None:
+    if block.width == 1:
+        return float(block.values.sum(axis=0) @ block.mesh.weights)
+    fixed = block.undelayed(np.ones_like(block.marked))
+
+    def pencil(z: float) -> tuple[Any, Any]:
+        return fixed + z * block.on_states - block.delays(z), block.on_states - block.delays(z, 1)
+
+    longest = max((kernel.delay.reach for kernel in block.kernels), default=0.0)
+    stride = 10 / longest if longest else np.inf
+    return dominant(block, pencil, start, 1 / block.mesh.period, stride=stride)

@@ -1,0 +1,188 @@
+"""How a model's equations depend on time: their period, and where they jump or kink."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymal.analysis.drift import Drift
+from pymal.analysis.mesh import Mesh
+from pymal.errors import AnalysisError, InputError
+from pymal.forcing.base import Forcing, Product, common_period
+from pymal.language.binding import delay_of, leaf_value
+from pymal.language.model import Model
+from pymal.parameters import Range, as_number
+from pymal.parameters.component import walk
+from pymal.parameters.fields import Floats
+from pymal.symbolic import graph
+from pymal.symbolic.calculus import evaluate
+from pymal.symbolic.graph import Node
+
+LEVELS = 6
+"""The meshes of a period, from coarse to fine."""
+
+_NO_R0 = "so there is no R0 and no extinction rate"
+
+
+def as_period(period: float | None) -> float | None:
+    if period is None:
+        return None
+    number = as_number("period", period)
+    Range(0.0, open_low=True).check("period", number)
+    return number
+
+
+def sampled(model: Model, nodes: list[Node], times: Floats) -> Floats:
+    """Expressions of time and parameters, one row each."""
+    found = evaluate(nodes, lambda leaf: times if leaf.op == "time" else leaf_value(model, leaf))
+    return np.array([np.broadcast_to(row, times.shape) for row in found]).reshape(-1, len(times))
+
+
+def _timed(node: Node) -> bool:
+    return bool(node.depends) and not node.depends & ~graph.ON_ANY_TIME
+
+
+class Calendar:
+    """The parts of a drift that depend on time alone."""
+
+    def __init__(self, drift: Drift) -> None:
+        self.drift = drift
+        cache = drift.system.cache
+        if "calendar" not in cache:
+            nodes = graph.ordered(drift.system.drift)
+            names = {n.value if n.op == "table" else n.value[0] for n in nodes if _named(n)}
+            outermost = list(filter(_timed, graph.ordered(drift.system.drift, _timed)))
+            cache["calendar"] = names, outermost, _switches(nodes)
+        names, self._coefficients, self._switches = cache["calendar"]
+        self.forcings = {
+            path: value
+            for path, value in walk(drift.model)
+            if isinstance(value, Forcing)
+            and not isinstance(value, Product)
+            and any(name.startswith(f"{path}.") for name in names)
+        }
+
+    def period(self, given: float | None) -> float:
+        """The period of the equations, checked."""
+        title = self.drift.title
+        for name, forcing in self.forcings.items():
+            if forcing.cycle is None:
+                raise AnalysisError(
+                    f"{title}: {name} is a forcing that is not periodic, {_NO_R0}. Give a table "
+                    "period=, or replace the forcing by a number."
+                )
+        period = given or common_period(forcing.cycle for forcing in self.forcings.values())
+        if period is None and len(self.forcings) > 1:
+            raise AnalysisError(
+                f"{title}: the periods of {', '.join(self.forcings)} have no common multiple: the "
+                f"model is not periodic, {_NO_R0}."
+            )
+        if period is None or not self._repeats(period):
+            if given:
+                raise InputError(
+                    f"period = {given!r} is not a period of the equations of {title}. Give their "
+                    f"period; if they are not periodic, there is no R0 and no extinction rate."
+                )
+            raise AnalysisError(
+                f"The equations of {title} use t directly. If they are periodic, pass period=. "
+                "Otherwise there is no R0 and no extinction rate."
+            )
+        return period
+
+    def _repeats(self, period: float) -> bool:
+        phases = np.random.default_rng(0).uniform(0, period, 200)
+        turns = np.r_[0:40, -1, 100, 1_000, 10_000]
+        times = (period * turns[:, None] + phases).ravel()
+        for node in self._coefficients:
+            values = sampled(self.drift.model, [node], times).reshape(len(turns), -1)
+            slack = 1e-9 * (1 + np.abs(turns[:, None])) * np.abs(values[0]).max()
+            if not (np.abs(values - values[0]) <= slack).all():
+                return False
+        return True
+
+    def probes(self) -> Floats:
+        """Times that show any change in the equations, whether or not they are periodic."""
+        scattered = np.r_[np.geomspace(1e-2, 1e5, 300), np.linspace(0.37, 3_650, 300)]
+        parts = [scattered]
+        for forcing in self.forcings.values():
+            breaks = forcing.breakpoints(
+                *((0, forcing.cycle) if forcing.cycle else (-1e300, 1e300))
+            )
+            parts += [(breaks[1:] + breaks[:-1]) / 2, breaks[-1:]]
+        return np.concatenate(parts)
+
+    def breaks(self, period: float) -> Floats:
+        """The times within a period at which a coefficient jumps or kinks."""
+        found = [forcing.breakpoints(0, period) for forcing in self.forcings.values()]
+        grid = period * (np.arange(8_193) + 0.318) / 8_192
+        model = self.drift.model
+        for switch in self._switches:
+            values = sampled(model, [switch], grid)[0]
+            changes = np.flatnonzero(values[1:] != values[:-1])
+            low, high = grid[changes], grid[changes + 1]
+            for _ in range(42 if len(changes) else 0):
+                middle = (low + high) / 2
+                before = sampled(model, [switch], middle)[0] == values[changes]
+                low, high = np.where(before, middle, low), np.where(before, high, middle)
+            found.append(high)
+        return _merged(np.concatenate([np.empty(0), *found]), period)
+
+
+def _named(node: Node) -> bool:
+    return node.op in ("parameter", "table")
+
+
+def _switches(nodes: list[Node]) -> list[Node]:
+    """Stepwise expressions of time that change where the equations change their form."""
+    found, from_tables = [], set()
+    for node in nodes:
+        # A table states its own breakpoints.
+        if node.op == "table" or not from_tables.isdisjoint(node.args):
+            from_tables.add(node)
+        if not _timed(node):
+            continue
+        if node.op in ("less", "less_equal") or (node.op == "floor" and node not in from_tables):
+            found.append(node)
+        elif node.op in ("minimum", "maximum", "absolute"):
+            found.append(graph.apply("less", *(*node.args, graph.ZERO)[:2]))
+    return found
+
+
+def _merged(times: Floats, period: float) -> Floats:
+    """The times modulo the period, in order, without those that differ by rounding."""
+    times = np.sort(times % period)
+    return times[np.diff(times, append=times[:1] + period) > 1e-10 * period]
+
+
+class Season:
+    """One period of a periodic drift, and the meshes that resolve it."""
+
+    def __init__(self, drift: Drift, period: float | None) -> None:
+        self.drift, self.calendar = drift, Calendar(drift)
+        self.period = self.calendar.period(period)
+        self.breaks = self.calendar.breaks(self.period)
+
+    @cached_property
+    def _lags(self) -> Floats:
+        """The constant lags, which carry a jump or kink to a later time."""
+        delays = dict.fromkeys(term.args[1] for term in self.drift.tape.delayed)
+        atoms: list[Any] = [delay_of(self.drift.model, delay).atoms() for delay in delays]
+        lags = [lag for lags, masses in atoms for lag in lags[masses > 0.02]]
+        return np.unique([0.0, *lags])
+
+    def mesh(self, level: int) -> Mesh:
+        period, breaks = self.period, self.breaks
+        crowded = len(breaks) > 40
+        for _ in range(3):
+            later = _merged(np.add.outer(breaks, self._lags).ravel(), period)
+            if len(later) <= (4 * len(self.breaks) if crowded and level > 1 else 60 * 2**level):
+                breaks = later
+        cycles = [forcing.cycle or period for forcing in self.calendar.forcings.values()]
+        cells = 6 * 2**level * math.ceil(period / min(cycles, default=period) / 2)
+        corners = np.r_[breaks, breaks[0] + period] if len(breaks) else np.array([0.0, period])
+        parts = np.ceil(np.diff(corners) / period * cells * (4 if crowded else 1) - 1e-9)
+        marks = np.r_[0, np.cumsum(np.maximum(parts, 1))]
+        edges = np.interp(np.arange(marks[-1] + 1), marks, corners)
+        # With an odd number of points, a decay too fast for its element stays positive.
+        return Mesh(edges, (3 if crowded else 9) + 2 * level, cells)

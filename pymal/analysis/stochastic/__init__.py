@@ -1,0 +1,1 @@
+"""Analysis that rests on simulated paths: exponents with their errors, and time averages."""

@@ -1,0 +1,118 @@
+"""What a small outbreak sees of the disease-free state: which noise acts, and how fast."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymal.analysis.drift import Drift
+from pymal.analysis.stochastic.tangent import TRACE, irregular, tangent_of
+from pymal.errors import AnalysisError, warn
+from pymal.language.binding import delay_of, leaf_value
+from pymal.language.noise import active_noises, diffusion
+from pymal.parameters.fields import Floats
+from pymal.symbolic import graph
+from pymal.symbolic.calculus import evaluate
+from pymal.symbolic.graph import Node
+
+
+class Background(NamedTuple):
+    """The disease-free state, shaped (states, times): one time, or one period without its end."""
+
+    drift: Drift
+    times: Floats
+    states: Floats
+    period: float | None = None
+
+    def values(self, roots: Sequence[Node], infection: float = 0.0, past: bool = True) -> Floats:
+        """Shaped (roots, infected states, times), for a perturbation of each infected state.
+
+        A delayed term is taken as its survival times its present value, which keeps its size and
+        whether it is zero. Without `past`, the perturbation's own delayed terms are left out.
+        """
+        model, size = self.drift.model, self.drift.size
+        states = np.where(self.drift.infected[:, None], infection, self.states)
+        directions = np.eye(np.count_nonzero(self.drift.infected))[:, :, None]
+        delayed: dict[Node, Any] = {}
+
+        def leaf(node: Node) -> Any:
+            if node.op == "state":
+                return states[node.value] if node.value < size else directions[node.value - size]
+            if node.op == "delayed":
+                return delayed[node]
+            return self.times if node.op == "time" else leaf_value(model, node)
+
+        terms = list(filter(graph.is_delayed, graph.ordered(roots)))
+        for term, uneven in zip(terms, irregular(len(terms)), strict=True):
+            value, mortality = evaluate(term.args[::2], leaf)
+            weight = delay_of(model, term.args[1]).laplace(np.mean(mortality))
+            # Uneven weights keep x(t - 1) - x(t - 2) from cancelling.
+            delayed[term] = value * weight * (past * uneven**0.25 if np.ndim(value) == 2 else 1)
+        shape = (len(directions), len(self.times))
+        return np.array([np.broadcast_to(value, shape) for value in evaluate(roots, leaf)])
+
+    def slopes(self, roots: Sequence[Node], infection: float = TRACE) -> Floats:
+        """The largest size of each root's derivative by each infected state, now or delayed."""
+        linear = tangent_of(self.drift.system, roots, np.flatnonzero(self.drift.infected).tolist())
+        present = self.values(linear, infection, past=False)
+        with np.errstate(invalid="ignore"):
+            sizes = np.abs(present) + np.abs(self.values(linear, infection) - present)
+        largest: Floats = sizes.max(axis=2)
+        return largest
+
+    def limit(self, roots: Sequence[Node]) -> Floats:
+        """`slopes` as infection falls to 0: infinite where they grow without bound."""
+        near, further = self.slopes(roots), self.slopes(roots, 1e20 * TRACE)
+        near[~(near <= further * (1 + 1e-6))] = np.inf
+        near[near < further * (1 - 1e-6)] = 0.0
+        return near
+
+
+def noise_terms(drift: Drift) -> list[tuple[str, int, Node]]:
+    """(noise, state, coefficient) wherever a noise that is on enters an equation."""
+    active = active_noises(drift.system, lambda leaf: leaf_value(drift.model, leaf))
+    return [(name, *entry) for name in active for entry in diffusion(drift.system)[name].items()]
+
+
+def noise_variance(background: Background) -> Floats:
+    """The variance a unit of time that each infected state (column) gives to each (row).
+
+    Refuses noise that cannot be linearised, and warns of noise that moves the other states.
+    """
+    drift = background.drift
+    terms = noise_terms(drift)
+    position = np.cumsum(drift.infected) - 1
+    variance = np.zeros((position[-1] + 1,) * 2)
+    if not terms:
+        return variance
+    coefficients = [coefficient for *_, coefficient in terms]
+    remains = ~(np.abs(background.values(coefficients, TRACE)).max(axis=(1, 2)) <= 1e-3 * np.abs(
+        background.values(coefficients, 1e40 * TRACE)
+    ).max(axis=(1, 2)))
+    moved = {}
+    for (name, state, _), stays, row in zip(
+        terms, remains, background.limit(coefficients), strict=True
+    ):
+        where = f"{drift.title}: the noise {name!r} on {drift.names([state])}"
+        if not drift.infected[state]:
+            moved |= {state: name} if stays else {}
+        elif stays:
+            raise AnalysisError(
+                f"{where} does not vanish at the disease-free state, so infection never dies out "
+                "and has no extinction rate. Use pm.extinction_times, or set that intensity to 0."
+            )
+        elif not np.isfinite(row).all():
+            raise AnalysisError(
+                f"{where} has no finite derivative at the disease-free state, as with sqrt(I): "
+                "infection then ends in a finite time, not at a rate. Use pm.extinction_times."
+            )
+        else:
+            variance[position[state]] += row**2
+    if moved:
+        warn(
+            f"{drift.title}: noise keeps {drift.names(list(moved))} moving without infection, but "
+            "this rate holds the uninfected states at the disease-free state. For the exponent "
+            "along their noisy path, use pm.lyapunov_exponent(model, pm.disease_free, "
+            "states=model.infected, dt=..., t_end=...)."
+        )
+    return variance

@@ -1,0 +1,198 @@
+"""The top Lyapunov exponent along a trajectory."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from pymal.analysis.stochastic.estimate import Estimate, by_row
+from pymal.analysis.stochastic.slopes import Slope, slope_of
+from pymal.analysis.stochastic.tangent import (
+    LOG_NORM,
+    TRACE,
+    log_norms,
+    record_times,
+    with_perturbation,
+)
+from pymal.errors import InputError, unknown_name, warn
+from pymal.language.model import Model
+from pymal.language.system import System
+from pymal.language.tracing import check_model
+from pymal.parameters.fields import Floats, as_number
+from pymal.results.base import Seed
+from pymal.simulation.execution import execute
+from pymal.simulation.grid import make_grid
+from pymal.simulation.history import History
+from pymal.simulation.incidents import Findings, raise_if_halted, report
+from pymal.simulation.job import Job, prepare
+from pymal.simulation.simulate import Backend, OnNegative, described_rows
+from pymal.symbolic import graph
+
+_PATHS_WITH_NOISE = 32
+_FEWEST_STEPS = 48
+# Renormalising costs a pass over the stored past, so it is done as rarely as is safe. A stable
+# step changes the norm by a few e-folds at most, which `_OFTEN` steps cannot make overflow.
+_RARELY, _OFTEN = 1024, 16
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class LyapunovExponent(Estimate):
+    """The rate at which nearby trajectories separate. ``float()`` gives `value`.
+
+    With ``vary``, each number is an array with one entry a row.
+
+    Attributes
+    ----------
+    value
+        Negative if they converge, 0 on a cycle, positive if they diverge.
+    stderr
+        Its standard error, from the noise, the finite run and, without noise, the step.
+    degrees_of_freedom
+        Of `stderr`, for `interval`.
+    vary
+        The columns that were varied; empty if none.
+    negative_paths
+        How many runs had a state below zero at some step.
+    """
+
+    negative_paths: int = 0
+
+    def __repr__(self) -> str:
+        return f"LyapunovExponent({self._shown()})"
+
+
+def lyapunov_exponent(
+    model: Model,
+    history: History,
+    *,
+    dt: float,
+    t_end: float,
+    seed: Seed | None = None,
+    states: str | Sequence[str] | None = None,
+    transient: float | None = None,
+    paths: int | range | None = None,
+    initial: Mapping[str, Any] | None = None,
+    vary: Mapping[str, Any] | None = None,
+    on_negative: OnNegative = "warn",
+    workers: int | None = None,
+    backend: Backend = "auto",
+) -> LyapunovExponent:
+    """The top Lyapunov exponent along the trajectory that starts from `history` at time 0.
+
+    The exact linearisation is stepped beside the model, and its growth is measured in a norm of
+    its whole stored past. The run is made at `dt` and at ``dt / 2``. With noise both follow the
+    same Brownian paths, and the step's first-order bias is extrapolated away. Without, their
+    difference is counted in the error.
+
+    Parameters
+    ----------
+    model, history, dt, seed, initial, vary, on_negative, workers, backend
+        As in `pymal.simulate`.
+    t_end
+        The length of the run. The error shrinks as it grows.
+    states
+        The states to perturb; by default all. ``states=model.infected``, with
+        ``history=pm.disease_free``, gives the growth of a small outbreak while noise moves the
+        other states.
+    transient
+        The time that is dropped at the start: by default a fifth of the run with noise, and half
+        of it without.
+    paths
+        Independent paths to average over, where there is noise; by default 32.
+
+    Returns
+    -------
+    LyapunovExponent
+    """
+    check_model(model)
+    names = _perturbed(model, states)
+    grid = make_grid(as_number("t_end", t_end), dt)
+    if callable(history):
+        history = functools.cache(history)
+
+    def planned(every: int, division: int, **run: Any) -> Job:
+        return prepare(
+            model,
+            grid.t1,
+            history,
+            dt=grid.dt / division,
+            substeps=2 // division,
+            initial=initial,
+            vary=vary,
+            on_negative=on_negative,
+            transform=lambda system: _linearised(system, names, every * division),
+            keep=[LOG_NORM],
+            **run,
+        )
+
+    asked = prepare(
+        model, grid.t1, history, dt=dt, t_eval=0, initial=initial, vary=vary, paths=paths, seed=seed
+    )
+    dropped = grid.t1 / (5 if asked.noises else 2) if transient is None else transient
+    first = as_number("transient", dropped) / grid.dt
+    if not 0 <= first <= grid.whole - _FEWEST_STEPS:
+        raise InputError(
+            f"transient = {dropped!r} with t_end = {t_end!r} and dt = {dt!r}: give a transient "
+            f"that is not negative and leaves at least {_FEWEST_STEPS} steps."
+        )
+    settings = {
+        "paths": (asked.paths or _PATHS_WITH_NOISE) if asked.noises else None,
+        "seed": asked.provenance.seed,
+        "backend": backend,
+    }
+    most = 1 << max(0, int((grid.whole - first) / 512).bit_length() - 1)
+    for every in dict.fromkeys((min(most, _RARELY), min(most, _OFTEN))):
+        t = record_times(first, grid.whole, every, grid.dt)
+        runs = []
+        for division in (1, 2):
+            job = planned(every, division, t_eval=t, **settings)
+            batch = execute(job, workers=workers)
+            runs.append((job, Findings.of(batch), log_norms(job, batch)))
+        if not any(found.failure for _, found, _ in runs):
+            break
+    (job, found, coarse), (finer, found_finer, fine) = runs
+    raise_if_halted(job, found)
+    raise_if_halted(finer, found_finer)
+    report(job, found)
+    if transient is None and (reach := max(job.binding.lookback_time, default=0.0)) > t[0]:
+        warn(
+            f"The delays reach back {reach:.4g}, further than the transient of {t[0]:.4g}, so the "
+            f"start still weighs on the exponent. Use t_end = {10 * reach:.3g} or more."
+        )
+    slopes = [_slope(t, *pair, bool(job.noises)) for pair in zip(coarse, fine, strict=True)]
+    return LyapunovExponent(
+        provenance=job.provenance,
+        vary=described_rows(job),
+        negative_paths=found.negative_runs,
+        **by_row(Slope._fields, list(slopes), bool(job.rows.given)),
+    )
+
+
+def _perturbed(model: Model, states: Any) -> tuple[str, ...]:
+    if states is None:
+        return tuple(model.states)
+    names = tuple(states) if isinstance(states, list | tuple | set) else (states,)
+    if not names:
+        raise InputError(f"states = {states!r} is empty: name the states to perturb, or give None.")
+    for name in names:
+        if name not in model.states:
+            raise unknown_name("state", name, model.states, "states")
+    return tuple(name for name in model.states if name in names)
+
+
+def _linearised(system: System, names: tuple[str, ...], every: int) -> System:
+    key = ("lyapunov", names, every)
+    if key not in system.cache:
+        perturbed = [index for name in names for index in system.states[name].indices]
+        infected = map(graph.state, system.infected)
+        above = {node: graph.apply("add", node, graph.constant(TRACE)) for node in infected}
+        system.cache[key] = with_perturbation(system, perturbed, above, every)
+    linearised: System = system.cache[key]
+    return linearised
+
+
+def _slope(t: Floats, coarse: Floats, fine: Floats, noisy: bool) -> Slope:
+    if noisy:
+        return slope_of(t, 2 * fine - coarse, smooth=False)
+    found = slope_of(t, fine, smooth=True)
+    return found.widened(found.value - slope_of(t, coarse, smooth=True).value)

@@ -1,0 +1,228 @@
+"""The top Lyapunov exponent of a small outbreak under noise, by simulation."""
+
+import math
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymal.analysis.linear import classes, rightmost_eigenvalue
+from pymal.analysis.stochastic.background import Background
+from pymal.analysis.stochastic.slopes import Slope, slope_of
+from pymal.analysis.stochastic.tangent import (
+    LOG_NORM,
+    PERTURBATION,
+    TRACE,
+    log_norms,
+    record_times,
+    with_perturbation,
+)
+from pymal.delays import Distribution
+from pymal.errors import InputError, NegativeStateWarning, StepSizeWarning, warn
+from pymal.language.binding import delay_of
+from pymal.language.system import System
+from pymal.parameters.fields import Floats, as_number
+from pymal.results.base import Provenance, Seed
+from pymal.simulation.execution import execute
+from pymal.simulation.grid import make_grid
+from pymal.simulation.incidents import Findings, raise_if_halted
+from pymal.simulation.job import Job, prepare
+from pymal.simulation.streams import as_paths, as_seed, fresh_seed
+from pymal.symbolic import graph
+
+# Few, long paths: for the same work they leave the least of the transient.
+_PATHS = 64
+_STEP_TIMES_SPEED = 0.1
+_DIVISIONS = (1, 2, 4)
+_TRANSIENT_SHARE = 0.15
+_FEWEST_STEPS = 100
+# In the units of Job.step_seconds, which come from counting operations, so that a seed gives the
+# same run on a fast machine as on a slow one.
+_WORK = 0.5
+
+
+class Settings(NamedTuple):
+    """What the caller chose. None leaves it to the model's own rates, lags and noise."""
+
+    seed: Seed | None = None
+    dt: Any = None
+    t_end: Any = None
+    paths: Any = None
+    workers: Any = None
+
+
+class Growth(NamedTuple):
+    slope: Slope
+    provenance: Provenance
+    negative_paths: int
+
+
+def noisy_growth(background: Background, variance: Floats, given: Settings) -> Growth:
+    """The growth rate of the infected states, whose `variance` comes from `noise_variance`."""
+    drift = background.drift
+    infected = np.flatnonzero(drift.infected)
+    rates = background.limit([drift.system.drift[index] for index in infected])
+    seed = as_seed(given.seed)
+    given = given._replace(
+        seed=fresh_seed() if seed is None else seed, paths=as_paths(given.paths) or range(_PATHS)
+    )
+    # Each irreducible part has an exponent of its own. In one norm, two parts that are nearly
+    # level would take turns to lead, which biases the slope by several standard errors.
+    parts = classes(rates + variance > 0)
+    found = []
+    for part in parts:
+        square = np.ix_(part, part)
+        speed = _speed(rates[square], variance[square])
+        run = _Run(background, infected[part].tolist(), given)
+        found.append(run.growth(speed, _WORK * len(part) / len(infected)))
+    top = max(found, key=lambda growth: growth.slope.value)
+    if top.negative_paths:
+        warn(
+            f"{drift.title}: the linearised infection changed sign on {top.negative_paths:,} of "
+            f"{len(given.paths):,} paths, as it does under noise that acts through a delay or "
+            "from another state. The rate is that of its size, over the whole history; the "
+            "equations themselves do not keep it positive.",
+            NegativeStateWarning,
+        )
+    return top
+
+
+def _speed(rates: Floats, variance: Floats) -> float:
+    """The s at which the drift and the noise together change infection by its own size in 1 / s.
+
+    Spectral radii keep it independent of the states' units.
+    """
+    spread = np.sqrt(variance)
+    speed = rightmost_eigenvalue(rates) + rightmost_eigenvalue(spread) ** 2
+    for _ in range(12):
+        speed = rightmost_eigenvalue(rates + math.sqrt(speed or 1.0) * spread)
+    return speed
+
+
+class _Run:
+    """The simulation of one irreducible part of the infected states."""
+
+    def __init__(self, background: Background, part: list[int], given: Settings) -> None:
+        self._background, self._part, self._given = background, part, given
+        self._model = background.drift.model
+        self._systems: dict[int, System] = {}
+
+    def growth(self, speed: float, work: float) -> Growth:
+        given, period = self._given, self._background.period
+        terms = self._system(1).delayed_terms
+        delays = [delay_of(self._model, node) for node in dict.fromkeys(t.args[1] for t in terms)]
+        dt = _step(speed, delays, period) if given.dt is None else as_number("dt", given.dt)
+        if given.t_end is None:
+            sample = self._job(dt, 1, 1, dt * np.arange(2.0), _DIVISIONS[-1], "tape")
+            reach = max(sample.binding.lookback_time, default=0.0)
+            slowest = max(period or 0.0, sum(delay.expectation for delay in delays))
+            needed = max(1.5 * reach / _TRANSIENT_SHARE, 100 * slowest, 2000 * dt)
+            cost = sample.step_seconds / sample.plan.kernel.lanes * _PATHS * _DIVISIONS[-1]
+            t_end = max(needed, dt * work / cost)
+        else:
+            t_end = as_number("t_end", given.t_end)
+        steps = make_grid(t_end, dt).whole
+        if steps < _FEWEST_STEPS:
+            raise InputError(
+                f"t_end = {t_end!r} is only {steps} steps of dt = {dt!r}: give at least "
+                f"{_FEWEST_STEPS}, or leave t_end out."
+            )
+        if dt * speed > 10 * _STEP_TIMES_SPEED:
+            warn(
+                f"dt = {dt!r} is too large for the model's rates and noise, about {speed:.3g}, so "
+                "the rate may be far off: leave dt out.",
+                StepSizeWarning,
+            )
+        every = max(1, min(steps // 512, int(100 / max(dt * speed, _STEP_TIMES_SPEED))))
+        t = record_times(_TRANSIENT_SHARE * steps, steps, every, dt)
+        logs = []
+        for division in _DIVISIONS:
+            job = self._job(dt, steps, every, t, division, "auto")
+            batch = execute(job, workers=given.workers)
+            found = Findings.of(batch)
+            raise_if_halted(job, found)
+            logs.append(log_norms(job, batch)[0])
+        # Richardson's extrapolation to second order. What that adds to the first order bounds
+        # what is left.
+        coarse, medium, fine = logs
+        smooth = period is not None
+        slope = slope_of(t, (8 * fine - 6 * medium + coarse) / 3, smooth)
+        slope = slope.widened(slope.value - slope_of(t, 2 * fine - medium, smooth).value)
+        provenance = replace(job.provenance, dt=dt, seed=given.seed)
+        return Growth(slope, provenance, found.negative_runs)
+
+    def _job(self, dt: float, steps: int, every: int, t: Floats, division: int, how: str) -> Job:
+        return prepare(
+            self._model,
+            dt * steps,
+            self._history(),
+            dt=dt / division,
+            t_eval=t,
+            method="euler-maruyama",
+            paths=self._given.paths,
+            seed=self._given.seed,
+            on_negative="ignore",
+            backend=how,
+            transform=lambda _: self._system(every * division),
+            keep=[LOG_NORM],
+            substeps=_DIVISIONS[-1] // division,
+        )
+
+    def _history(self) -> dict[str, Any]:
+        drift, times, states, period = self._background
+
+        def seasonal(name: str) -> Any:
+            def at(t: float) -> Any:
+                variable = drift.system.states[name]
+                rows = states[variable.indices]
+                values = [np.interp(t, times, row, period=period) for row in rows]
+                return np.reshape(values, variable.shape)
+
+            return at
+
+        history = drift.system.named(states[:, 0])
+        if period:
+            history = {name: seasonal(name) for name in history}
+        return history | {PERTURBATION: 1.0}
+
+    def _system(self, every: int) -> System:
+        """States that rest become constants. Any that follow a season are stepped, noise-free."""
+        if every not in self._systems:
+            drift, _, states, _ = self._background
+            system = drift.system
+            rates = [system.rates[index] for index in self._part]
+            slopes = [self._background.slopes(self._coefficients(rates), at) for at in (0.0, TRACE)]
+            # Exact zeros let whole terms drop out, where they give the same slopes.
+            same = np.allclose(*slopes, rtol=1e-9, atol=1e10 * TRACE)
+            still = np.ptp(states, axis=1) <= 1e-12 * np.abs(states).max(axis=1)
+            levels = np.where(drift.infected, 0.0 if same else TRACE, states[:, 0])
+            held = {graph.state(i): graph.constant(levels[i]) for i in np.flatnonzero(still).tolist()}
+            quiet = graph.substitute(system.drift, held)
+            mixed = tuple(system.rates[i] if i in self._part else r for i, r in enumerate(quiet))
+            linear = with_perturbation(replace(system, rates=mixed), self._part, held, every)
+            watched = tuple(linear.states[PERTURBATION].indices)
+            self._systems[every] = replace(linear, nonnegative=watched)
+        return self._systems[every]
+
+    def _coefficients(self, rates: list[graph.Node]) -> list[graph.Node]:
+        """`rates` with a different number in place of each noise."""
+        noises = self._background.drift.system.noises
+        numbers = {graph.noise(name): graph.constant(2.0 + k) for k, name in enumerate(noises)}
+        return graph.substitute(rates, numbers)
+
+
+def _step(speed: float, delays: list[Distribution], period: float | None) -> float:
+    """A step that resolves the rates, lags and seasons, and divides the constant lags if it can."""
+    means = [delay.expectation for delay in delays if delay.expectation > 0]
+    dt = _STEP_TIMES_SPEED / speed if speed else min(means, default=1.0)
+    dt = min(dt, (period or math.inf) / 64)
+    dt = min(dt, max(min(means, default=math.inf) / 4, dt / 8))
+    lags = [float(lag) for delay in delays for lag in delay.atoms()[0] if lag >= dt]
+    if lags:
+        ratios = [Fraction(lag / lags[0]).limit_denominator(1000) for lag in lags]
+        parts = math.lcm(*(ratio.denominator for ratio in ratios))
+        if parts <= 3 * lags[0] / dt:
+            unit = lags[0] / parts
+            return unit / math.ceil(unit / dt)
+    return dt
