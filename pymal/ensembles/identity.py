@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from pymal.delays import scipy_laws, scipy_objects
 from pymal.fingerprint import digest
 from pymal.language.system import System
 from pymal.parameters import Component
@@ -77,6 +78,10 @@ def describe_seed(seed: Seed | None) -> str:
 
 def describe(value: Any) -> str:
     """A text that depends on every number in `value`, and on no address."""
+    if isinstance(value, scipy_laws._SciPy):
+        return _scipy_law(value)
+    if scipy_objects.is_scipy(value) and not isinstance(value, Component):
+        return _scipy_law(scipy_laws.wrap(value, "delay"))
     if isinstance(value, Component):
         parts = (f"{name}={describe(entry)}" for name, entry in values_of(value).items())
         return _short(f"{type(value).__name__}({', '.join(parts)})")
@@ -92,6 +97,13 @@ def describe(value: Any) -> str:
         return repr(value)
     # What a function does shows in the traced equations.
     return "<function>" if callable(value) else f"<{type(value).__name__}>"
+
+
+def _scipy_law(wrapper: Any) -> str:
+    if scipy_objects.stock_name(getattr(wrapper.law, "dist", None)):
+        return _short(repr(wrapper))
+    # A user's own class may keep parameters that its text does not show.
+    return _short(f"{wrapper!r} {digest(_rounded(wrapper._landmarks(), 24))}")
 
 
 def _short(text: str) -> str:

@@ -184,7 +184,7 @@ class Ranks:
             with self.progress(progress, runs) as tick:
                 return execute(job, progress=tick, restored=restored, **options)
         whole, mine = new_batch(job, 0, runs, snapshots=snapshots), self.share(runs)
-        arrays = [*whole.values, *(a for a in whole[2:] if a is not None)]
+        arrays: list[Any] = [*whole.values, *(a for a in whole[2:] if a is not None)]
         with self.progress(progress, runs) as tick:
             if mine:
                 at = slice(mine.start, mine.stop)
@@ -208,6 +208,21 @@ class Ranks:
         packed = pickle.dumps(value)
         self.meet()
         return [pickle.loads(entry) for entry in self._comm.allgather(packed)]
+
+    def reduce(self, pack: Callable[[], T], absorb: Callable[[T], None]) -> None:
+        """Pass each rank's ``pack()`` down a tree to rank 0. Each absorbs later ranks in order."""
+        distance = 1
+        while distance < self.size:
+            from mpi4py.util import pkl5  # takes messages of any size
+
+            place, large = self.rank % (2 * distance), pkl5.Intracomm(self._comm)
+            packed = pack() if place == distance else None
+            self.meet()
+            if place == distance:
+                large.send(packed, self.rank - distance)
+            elif place == 0 and self.rank + distance < self.size:
+                absorb(large.recv(source=self.rank + distance))
+            distance *= 2
 
     def broadcast(self, arrays: list[NDArray[Any]], root: int, *, meet: bool = True) -> None:
         """Fill contiguous arrays, of any size, with the values that they have on `root`."""

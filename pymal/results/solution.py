@@ -35,6 +35,8 @@ class Solution(Result):
         How many runs had a state below zero at some step, whether or not it was an output time.
     backend
         ``"tape"`` or ``"native"``, whichever ran.
+    snapshot
+        What `pymal.resume` carries on from, if the run was resumable.
     """
 
     t: Floats
@@ -45,6 +47,7 @@ class Solution(Result):
     negative_paths: int
     backend: str
     time_unit: str
+    snapshot: Mapping[str, Any] | None = None
 
     @property
     def seed(self) -> Seed | None:
@@ -61,7 +64,8 @@ class Solution(Result):
 
     def __repr__(self) -> str:
         shapes = ", ".join(f"{name} {array.shape}" for name, array in self.values.items())
-        return f"<Solution of {self.provenance.model}, t from {self.t.min():g} to {self.t.max():g}: {shapes}>"
+        span = f"t from {self.t.min():g} to {self.t.max():g}"
+        return f"<Solution of {self.provenance.model}, {span}: {shapes}>"
 
     def plot(self, names: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
         """Draw each state against time; for an ensemble, its median with 50% and 90% bands.

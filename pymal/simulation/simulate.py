@@ -6,10 +6,12 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymal.ensembles.ranks import Ranks
+from pymal.ensembles.snapshots import snapshot_of
 from pymal.language.model import Model
 from pymal.results.base import Seed
 from pymal.results.solution import Solution
-from pymal.simulation.execution import Batch, execute, progress_bar
+from pymal.simulation.execution import Batch
 from pymal.simulation.history import History
 from pymal.simulation.incidents import Findings, report
 from pymal.simulation.job import Job, prepare
@@ -36,6 +38,8 @@ def simulate(
     workers: int | None = None,
     backend: Backend = "auto",
     progress: bool = False,
+    resumable: bool = False,
+    comm: Any = None,
 ) -> Solution:
     """Simulate a model with fixed steps.
 
@@ -76,6 +80,11 @@ def simulate(
         ``"tape"``, ``"native"`` (compiled once and cached), or ``"auto"``. All give the same bits.
     progress
         Whether to show a progress bar.
+    resumable
+        Whether to keep each run's past and random state, so that `pymal.resume` can carry it on.
+    comm
+        An mpi4py communicator, whose ranks then share the rows and paths. Every rank makes the
+        same call and gets the whole result, with the same bits as without.
 
     Returns
     -------
@@ -87,24 +96,28 @@ def simulate(
     SimulationError
         If a state turns NaN or infinite.
     """
-    job = prepare(
-        model,
-        t_span,
-        history,
-        dt=dt,
-        t_eval=t_eval,
-        method=method,
-        initial=initial,
-        paths=paths,
-        seed=seed,
-        vary=vary,
-        events=events,
-        on_negative=on_negative,
-        backend=backend,
-    )
-    with progress_bar(progress, job.plan.runs) as bar:
-        batch = execute(job, workers=workers, progress=bar)
-    return solution_of(job, batch)
+    with Ranks(comm) as ranks:
+        job = ranks.prepare(
+            lambda agreed: prepare(
+                model,
+                t_span,
+                history,
+                dt=dt,
+                t_eval=t_eval,
+                method=method,
+                initial=initial,
+                paths=paths,
+                seed=agreed,
+                vary=vary,
+                events=events,
+                on_negative=on_negative,
+                backend=backend,
+            ),
+            seed,
+            resumable=bool(resumable),
+        )
+        batch = ranks.execute(job, workers=workers, progress=progress, snapshots=bool(resumable))
+        return solution_of(job, batch)
 
 
 def solution_of(job: Job, batch: Batch) -> Solution:
@@ -121,6 +134,7 @@ def solution_of(job: Job, batch: Batch) -> Solution:
         negative_paths=found.negative_runs,
         backend="native" if job.plan.kernel.native else "tape",
         time_unit=job.rows.model.time_unit,
+        snapshot=None if batch.snapshots is None else snapshot_of(job, batch.snapshots),
     )
 
 

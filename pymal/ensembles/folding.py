@@ -1,0 +1,134 @@
+"""Stepping runs on threads and folding them into a tally, in order, without keeping them."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any, TypeAlias
+
+from pymal.ensembles.moments import ENTRIES
+from pymal.ensembles.tally import Layout, Part, Tally, part_of, push
+from pymal.simulation.execution import execute, thread_count
+from pymal.simulation.incidents import Findings, raise_if_halted
+from pymal.simulation.job import Job
+from pymal.simulation.resources import available_memory, check_memory
+
+_Folded: TypeAlias = tuple[list[Part], Findings]
+
+# A tally grows a task at a time, so this is about what a SIGTERM loses.
+_TASK_SECONDS = 0.25
+_POLL_SECONDS = 0.02
+
+
+class StoppedError(Exception):
+    """Unwinds work that is no longer wanted."""
+
+
+def check_room(layout: Layout) -> None:
+    remedy = "Ask for fewer times with t_eval" + ", or split vary over calls" * (layout.rows > 1)
+    check_memory(
+        _fixed_bytes(layout) + _thread_bytes(layout),
+        lambda: f"Summarising {layout.rows * layout.cells:,} values a path",
+        remedy + ". With quantiles=() it takes far less." if layout.points else remedy + ".",
+    )
+
+
+def _fixed_bytes(layout: Layout) -> int:
+    result = layout.rows * (layout.points + 2 * ENTRIES)
+    branches = (layout.levels + 1) * min(layout.leaf, layout.paths) * bool(layout.points)
+    return 8 * layout.cells * (result + branches)
+
+
+def _thread_bytes(layout: Layout) -> int:
+    """A batch, its transpose, and branches that are being joined or wait for their turn."""
+    return 8 * layout.cells * min(layout.leaf, layout.rows * layout.paths) * 5
+
+
+def fold(job: Job, tally: Tally, stop: int, workers: Any, tick: Callable[[float], None]) -> None:
+    """Add the runs from the tally's end up to `stop`.
+
+    `tick` is called often in this thread, never during a change to the tally, with the runs done
+    since this call began. An exception from it ends the work.
+    """
+    layout, runs = tally.layout, range(tally.runs.stop, stop)
+    if not runs:
+        return
+    threads = thread_count(job, len(runs), workers)
+    if threads * _thread_bytes(layout) > 1 << 28:
+        threads = max(1, min(threads, available_memory() // (2 * _thread_bytes(layout))))
+    tasks = _tasks(job, layout, runs, threads)
+    if threads == 1:
+        for task in tasks:
+            tally.add(*_run(job, layout, task, lambda n: tick(tally.runs.stop - runs.start + n)))
+        return
+
+    ended = threading.Event()
+    queue: deque[Future[_Folded]] = deque()
+    under_way: dict[int, float] = {}
+
+    def work(task: range) -> _Folded:
+        def note(done: float) -> None:
+            under_way[task.start] = done
+            if ended.is_set():
+                raise StoppedError
+
+        note(0)
+        return _run(job, layout, task, note)
+
+    def take_next() -> None:
+        while True:
+            tick(tally.runs.stop - runs.start + sum(under_way.copy().values()))
+            if wait([queue[0]], _POLL_SECONDS).done:
+                break
+        under_way.pop(tally.runs.stop, None)
+        tally.add(*queue.popleft().result())
+
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            for task in tasks:
+                queue.append(pool.submit(work, task))
+                if len(queue) > 2 * threads:
+                    take_next()
+            while queue:
+                take_next()
+        finally:
+            ended.set()
+
+
+def _tasks(job: Job, layout: Layout, runs: range, threads: int) -> Iterator[range]:
+    """Whole branches where time allows; less towards the end, so that threads end together."""
+    lanes = job.plan.kernel.lanes
+    seconds_a_run = job.step_seconds * (job.grid.steps + 16) / lanes + 1e-8 * layout.cells
+    longest = min(int(_TASK_SECONDS / seconds_a_run), 4 * layout.leaf)
+    start = runs.start
+    while start < runs.stop:
+        size = longest if threads == 1 else min(longest, (runs.stop - start) // (2 * threads))
+        size = max(size // lanes, 1) * lanes
+        within_row = start % layout.paths
+        if not within_row and size >= layout.paths:
+            stop = start + size // layout.paths * layout.paths
+        elif size >= layout.leaf:
+            size = layout.leaf << (size // layout.leaf).bit_length() - 1
+            stop = start - within_row + min((within_row // size + 1) * size, layout.paths)
+        else:
+            stop = min(start + size, layout.leaf_around(start).stop)
+        yield range(start, min(stop, runs.stop))
+        start = stop
+
+
+def _run(job: Job, layout: Layout, task: range, note: Callable[[float], None]) -> _Folded:
+    parts: list[Part] = []
+    found, start = Findings(), task.start
+    while start < task.stop:
+        rows = 0 if start % layout.paths else min(layout.leaf, task.stop - start) // layout.paths
+        count = rows * layout.paths or min(layout.leaf_around(start).stop, task.stop) - start
+        before = start - task.start
+        batch = execute(job, start, count, workers=1, progress=lambda n: note(before + n))  # noqa: B023
+        found = found.merged(Findings.of(batch))
+        raise_if_halted(job, found)
+        values = batch.values if job.order is None else batch.values[:, :, job.order]
+        part = part_of(layout, range(start, start + count), values)
+        del batch, values
+        push(layout, parts, part)
+        start += count
+    return parts, found

@@ -1,0 +1,114 @@
+"""The core's snapshots as named parts, which can be saved and which later versions can read."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from pymal.ensembles.identity import dynamics_of
+from pymal.errors import FileFormatError
+from pymal.parameters import Component
+from pymal.parameters.component import values_of
+from pymal.parameters.fields import Floats
+from pymal.simulation.job import Job
+
+
+def snapshot_of(job: Job, rows: Floats) -> dict[str, Any]:
+    """All that `pymal.resume` needs beside the model. Arrays have one entry a run."""
+    rest = rows
+
+    def take(*shape: int) -> Floats:
+        nonlocal rest
+        taken, rest = np.split(rest, [int(np.prod(shape))], axis=1)
+        return taken.reshape(len(rows), *shape)
+
+    objects = {n: column for n, column in job.rows.given.items() if isinstance(column, list)}
+    return {
+        "t0": job.grid.t0,
+        "t1": job.grid.t1,
+        "step": job.grid.whole,
+        "on_negative": job.on_negative,
+        "identity": dynamics_of(job),
+        "events": _stored(job.rows.schedule.events if job.rows.schedule else ()),
+        "vary": {name: _stored(tuple(column)) for name, column in objects.items()},
+        "states": {name: take(*variable.shape) for name, variable in job.system.states.items()},
+        "mortality_integrals": take(_gauges(job)),
+        "streams": {
+            name: {"words": take(4).astype(np.uint32), "normal": take()} for name in _streams(job)
+        },
+        "past": tuple(take(window, _phases(job)) for window in job.plan.windows),
+    }
+
+
+def restored_rows(job: Job, snapshot: Mapping[str, Any]) -> Floats:
+    """The inverse of `snapshot_of`. A past that is longer than this version needs will do."""
+    parts = [(snapshot["states"][name], v.shape) for name, v in job.system.states.items()]
+    parts.append((snapshot["mortality_integrals"], (_gauges(job),)))
+    for stream in (snapshot["streams"][name] for name in _streams(job)):
+        parts += [(stream["words"], (4,)), (stream["normal"], ())]
+    for past, window in zip(snapshot["past"], job.plan.windows, strict=True):
+        parts.append((past[:, max(past.shape[1] - window, 0) :], (window, _phases(job))))
+    for part, shape in parts:
+        if part.shape != (job.plan.runs, *shape):
+            raise FileFormatError(
+                f"solution holds a state or a past of shape {part.shape}, where its run needs "
+                f"{(job.plan.runs, *shape)}: resume it with the version of pymal that made it."
+            )
+    rows = np.empty((job.plan.runs, job.plan.snapshot_size))
+    flat = [part.reshape(len(rows), part.size // len(rows)) for part, _ in parts]
+    return np.concatenate(flat, axis=1, out=rows)
+
+
+def _gauges(job: Job) -> int:
+    return job.lowered.program.states - len(job.system.rates)
+
+
+def _streams(job: Job) -> list[str]:
+    return [name for name in job.system.noises if name in job.noises]
+
+
+def _phases(job: Job) -> int:
+    return 3 if job.provenance.method == "rk4" else 1
+
+
+def _stored(value: Any) -> Any:
+    """pymal's own events, delays and forcings as plain data; None if there is anything else."""
+    try:
+        return _plain(value)
+    except TypeError:
+        return None
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_plain, value))
+    if isinstance(value, Component) and (name := _class_name(type(value))):
+        return {"class": name, "values": {n: _plain(v) for n, v in values_of(value).items()}}
+    if value is None or isinstance(value, int | float | str | np.ndarray):
+        return value
+    raise TypeError
+
+
+def rebuilt(stored: Any) -> Any:
+    """The inverse of `_stored`. Only pymal's own classes are built, with their usual checks."""
+    if isinstance(stored, tuple):
+        return tuple(map(rebuilt, stored))
+    if not isinstance(stored, dict):
+        return stored
+    for cls in _subclasses(Component):
+        if _class_name(cls) == stored["class"]:
+            component = object.__new__(cls)
+            Component.__init__(component, **{n: rebuilt(v) for n, v in stored["values"].items()})
+            return component
+    raise FileFormatError(f"solution uses {stored['class']}, which this pymal lacks: upgrade it.")
+
+
+def _class_name(cls: type) -> str:
+    package, *inner = cls.__module__.split(".")
+    return f"{inner[0]}.{cls.__name__}" if package == "pymal" else ""
+
+
+def _subclasses(cls: type[Component]) -> Iterator[type[Component]]:
+    for subclass in cls.__subclasses__():
+        yield subclass
+        yield from _subclasses(subclass)
