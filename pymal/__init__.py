@@ -8,6 +8,7 @@ from pymal.analysis.extinction import ExtinctionRate, extinction_rate
 from pymal.analysis.reproduction import NextGenerationMatrix, next_generation_matrix, r0, threshold
 from pymal.analysis.spectrum import Stability, stability
 from pymal.delays import Delay
+from pymal.ensembles.summarize import summarize
 from pymal.errors import (
     AnalysisError,
     FileFormatError,
@@ -81,5 +82,6 @@ __all__ = [
     "stability",
     "step_error",
     "stepper",
+    "summarize",
     "threshold",
 ]
