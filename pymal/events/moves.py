@@ -1,0 +1,124 @@
+"""Moving people between states."""
+
+from typing import Annotated, Any
+
+import numpy as np
+
+from pymal.errors import InputError, InputTypeError, unknown_name
+from pymal.events.defaults import names_for
+from pymal.events.drains import is_drained
+from pymal.events.fields import Names, OptionalNames, Rounds, TimedEvent, listed
+from pymal.language.model import Model
+from pymal.language.system import Jump, System
+from pymal.parameters import Convert, Probability
+from pymal.symbolic import graph
+from pymal.symbolic.graph import Node
+from pymal.symbolic.symbol import Symbol
+
+
+def _target(name: str, given: Any) -> str | None:
+    if given is not None and not isinstance(given, str):
+        raise InputTypeError(f"{name} = {given!r}: give the name of one state.")
+    return given
+
+
+class _Transfer(TimedEvent):
+    time: Rounds
+
+    def _moves(
+        self, system: System, sources: tuple[str, ...], target: str | None, share: Any
+    ) -> list[Jump]:
+        title = type(self).__name__
+        if target in sources:
+            raise InputError(f"{title} has {target} as source and as target: give two states.")
+        for name in sources if target is None else (*sources, target):
+            if name not in system.states:
+                raise unknown_name("state", name, system.states, title)
+        shapes = {name: system.states[name].shape for name in sources}
+        new: dict[str, Symbol] = {}
+        for name, shape in shapes.items():
+            if share.shape not in ((), shape):
+                raise InputError(
+                    f"{title} has shares of shape {share.shape}, but {name} has shape {shape}: "
+                    "give one value a group, or one for all."
+                )
+            present = system.states[name].symbol()
+            moved = share * present
+            new[name] = present - moved
+            if target is not None:
+                into = new.get(target, system.states[target].symbol())
+                if into.shape not in ((), shape):
+                    raise InputError(
+                        f"{title} cannot move {name}, of shape {shape}, into {target}, of shape "
+                        f"{into.shape}: the target needs the same groups, or none."
+                    )
+                new[target] = into + (moved if into.shape else moved.sum())
+        values: dict[int, Node] = {}
+        for name, value in new.items():
+            indices = system.states[name].indices
+            if any(is_drained(system.drift[i], graph.state(i)) for i in indices):
+                raise InputError(
+                    f"{title} moves people {'into' if name == target else 'out of'} {name}, which "
+                    "a delay drains: people leave it according to when they entered, so any moved "
+                    "out would leave a second time, and any moved in would never leave. Move "
+                    "people between other states, or write this stage with an exit rate."
+                )
+            values |= dict(zip(indices, np.ravel(value.nodes), strict=True))
+        return [Jump(time, values) for time in self._starts]
+
+
+class Move(_Transfer):
+    """Move a fraction of the people in one state to another, at once.
+
+    The value reported at that very time is the one after the move. Delayed terms go on reading the
+    past as it was. A state that a delay drains, such as E or R of `DelayedSEIRS`, is refused.
+
+    Parameters
+    ----------
+    time
+        One time, or a list of times.
+    source
+        The state to take from, or a list of states.
+    target
+        The state to add to, group by group; a scalar state gets the sum over groups. With None they
+        leave the states, as in a model that does not write out its susceptibles.
+    fraction
+        The share moved: a number, or a vector with one value a group.
+    """
+
+    source: Names
+    target: Annotated[Any, Convert(_target)]
+    fraction: Probability
+
+    def _jumps(self, model: Model, system: System, own: Any) -> list[Jump]:
+        return self._moves(system, listed(self.source), self.target, own.fraction)
+
+
+class MassTreatment(_Transfer):
+    """A round of drugs that cures a share ``coverage * efficacy`` of the infectious, at once.
+
+    The cured are susceptible again, with no immunity and no protection from the drug. People who
+    are still incubating, and infected mosquitoes, are untouched, so cases go on appearing. Each
+    round reaches people independently of the last.
+
+    Parameters
+    ----------
+    time
+        One time, or a list for repeated rounds.
+    coverage
+        Share of people who take the drug: a number, or a vector with one value a group.
+    efficacy
+        Probability that it clears an infection.
+    source, target
+        The state or states treated, and the one that the cured join. By default the infectious and
+        susceptible people of a built-in model, or else ``"I"`` and ``"S"``.
+    """
+
+    coverage: Probability
+    efficacy: Probability = 1.0
+    source: OptionalNames = None
+    target: Annotated[Any, Convert(_target)] = None
+
+    def _jumps(self, model: Model, system: System, own: Any) -> list[Jump]:
+        sources, (target,) = names_for(self, "source", model), names_for(self, "target", model)
+        return self._moves(system, sources, target, own.coverage * own.efficacy)

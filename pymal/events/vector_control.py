@@ -1,0 +1,126 @@
+"""Bed nets and indoor spraying."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymal.errors import InputError
+from pymal.events.defaults import names_for
+from pymal.events.fields import End, OptionalNames, Rounds, TimedEvent
+from pymal.language.model import Model
+from pymal.parameters import Probability, Rate
+from pymal.simulation.events import Change
+from pymal.symbolic import graph
+from pymal.symbolic.symbol import Symbol
+
+
+class _Campaign(TimedEvent):
+    time: Rounds
+    coverage: Probability
+    efficacy: Probability
+    decay: Rate = 0.0
+    until: End = None
+    feeding_rate: Rate = 1 / 3
+    mortality: OptionalNames = None
+
+    def _cover(self, own: Any) -> Any:
+        """The coverage that is left of the latest round."""
+        now = Symbol(graph.SCHEDULE_TIME)
+        latest: Any = self._starts[0]
+        for start in self._starts[1:]:
+            latest = np.where(now >= start, start, latest)
+        return own.coverage * np.exp(-own.decay * (now - latest))
+
+    def _in_rounds(self, model: Model, role: str, rule: Callable[[Any], Any]) -> list[Change]:
+        # One change a round, so that each takes its own turn among the other events.
+        rounds = list(zip(self._starts, [*self._starts[1:], self.until], strict=True))
+        names = names_for(self, role, model)
+        return [Change(name, start, end, rule) for name in names for start, end in rounds]
+
+    def _killing(self, model: Model, own: Any, chance: Any) -> list[Change]:
+        return self._in_rounds(
+            model, "mortality", lambda old: old + own.feeding_rate * chance * self._cover(own)
+        )
+
+
+class BedNets(_Campaign):
+    """Nets that prevent bites, and may kill the mosquitoes that meet them.
+
+    At an age s of the latest round, the cover is ``coverage * exp(-decay * s)``. Each parameter in
+    `transmission` is multiplied by ``1 - efficacy * cover``. With `killing`, each in `mortality`
+    rises by ``feeding_rate * killing * cover``.
+
+    Everyone in a group gets the average protection, and prevented bites do not go to other people.
+    A new round replaces what is left of the last, whereas separate events act independently.
+
+    Parameters
+    ----------
+    time
+        When nets are handed out: one time, or a list for repeated rounds.
+    coverage
+        Share of people who sleep under a net just after a round.
+    efficacy
+        Share by which new nets for everyone would lower the parameters in `transmission`.
+    decay
+        Rate at which nets are lost or wear out: ``log(2)`` over their half-life.
+    until
+        When all effect ends; by default never.
+    killing
+        Probability that a mosquito dies on meeting a new net. By default none do.
+    feeding_rate
+        Attempts to feed by one mosquito, in a unit of time. The default, one in three, is for days.
+    transmission, mortality
+        Names of the biting or transmission rates, and of the mosquitoes' death rate. The built-in
+        models have defaults. A cycle of infection takes two bites, so lowering a biting rate lowers
+        R0 per cycle by the factor squared; the `beta` of `DelayedSEIRS` takes the factor once.
+    """
+
+    killing: Probability | None = None
+    transmission: OptionalNames = None
+
+    def validate(self) -> None:
+        super().validate()
+        if self.mortality is not None and self.killing is None:
+            raise InputError(
+                f"BedNets got mortality = {self.mortality!r} but no killing: give the probability "
+                "that a net kills, or leave mortality out."
+            )
+
+    def _changes(self, model: Model, own: Any) -> list[Change]:
+        changes = self._in_rounds(
+            model, "transmission", lambda old: old * (1 - own.efficacy * self._cover(own))
+        )
+        return changes + ([] if self.killing is None else self._killing(model, own, own.killing))
+
+
+class Spraying(_Campaign):
+    """Indoor residual spraying, which kills mosquitoes that rest on a wall after feeding.
+
+    At an age s of the latest round, the cover is ``coverage * exp(-decay * s)``, and each parameter
+    in `mortality` rises by ``feeding_rate * efficacy * cover``. Mosquitoes that are already
+    incubating die at the higher rate too.
+
+    Mosquitoes choose houses at random and are not repelled. A new round replaces what is left of
+    the last, whereas separate events add up.
+
+    Parameters
+    ----------
+    time
+        When houses are sprayed: one time, or a list for repeated rounds.
+    coverage
+        Share of houses sprayed.
+    efficacy
+        Probability that a mosquito dies after feeding in a freshly sprayed house.
+    decay
+        Rate at which the insecticide fades: ``log(2)`` over its half-life.
+    until
+        When all effect ends; by default never.
+    feeding_rate
+        Feeds by one mosquito, in a unit of time. The default, one in three, is for days.
+    mortality
+        Name of the mosquitoes' death rate, or a list of names. The built-in models have defaults.
+    """
+
+    def _changes(self, model: Model, own: Any) -> list[Change]:
+        return self._killing(model, own, own.efficacy)
