@@ -9,6 +9,7 @@ from pymal.analysis.reproduction import NextGenerationMatrix, next_generation_ma
 from pymal.analysis.spectrum import Stability, stability
 from pymal.delays import Delay
 from pymal.ensembles.summarize import summarize
+from pymal.ensembles.summary import Summary
 from pymal.errors import (
     AnalysisError,
     FileFormatError,
@@ -58,6 +59,7 @@ __all__ = [
     "Stability",
     "State",
     "StepSizeWarning",
+    "Summary",
     "Vector",
     "__version__",
     "count_flow",
