@@ -1,7 +1,7 @@
 """Malaria models with delays and noise: write the equations once, then simulate and analyse."""
 
 from malcore import __version__
-from pymal import delays, forcing, incidence, models
+from pymal import delays, events, forcing, incidence, models
 from pymal.analysis.crossing import Hopf, hopf
 from pymal.analysis.equilibrium import disease_free, endemic, equilibria
 from pymal.analysis.extinction import ExtinctionRate, extinction_rate
@@ -68,6 +68,7 @@ __all__ = [
     "disease_free",
     "endemic",
     "equilibria",
+    "events",
     "extinction_rate",
     "flow",
     "forcing",
