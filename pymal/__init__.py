@@ -29,6 +29,7 @@ from pymal.parameters import Positive, Probability, Range, Rate, Vector
 from pymal.report import PublishedValue, Report, report
 from pymal.results.base import load
 from pymal.results.solution import Solution
+from pymal.simulation.resume import resume
 from pymal.simulation.simulate import simulate
 from pymal.simulation.step_error import step_error
 from pymal.simulation.stepper import stepper
@@ -81,6 +82,7 @@ __all__ = [
     "noise",
     "r0",
     "report",
+    "resume",
     "simulate",
     "stability",
     "step_error",
