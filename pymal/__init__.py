@@ -22,6 +22,7 @@ from pymal.errors import (
     SimulationError,
     StepSizeWarning,
 )
+from pymal.interventions.comparison import Averted, Comparison, compare
 from pymal.interventions.counts import Counts, count_flow
 from pymal.language.model import Model, State
 from pymal.language.terms import delayed, flow, infection, noise
@@ -36,6 +37,8 @@ from pymal.simulation.stepper import stepper
 
 __all__ = [
     "AnalysisError",
+    "Averted",
+    "Comparison",
     "Counts",
     "Delay",
     "ExtinctionRate",
@@ -63,6 +66,7 @@ __all__ = [
     "Summary",
     "Vector",
     "__version__",
+    "compare",
     "count_flow",
     "delayed",
     "delays",
