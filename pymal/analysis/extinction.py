@@ -1,67 +1,130 @@
 """How fast a small amount of infection dies out."""
 
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from pymal.analysis.growth import growth_rate
+from pymal.analysis.stochastic.background import background_of, noise_terms, noise_variance
+from pymal.analysis.stochastic.estimate import Estimate
+from pymal.analysis.stochastic.outbreak import Settings, noisy_growth
 from pymal.analysis.uninfected import bind
-from pymal.errors import AnalysisError
 from pymal.language.model import Model
-from pymal.results.base import Provenance, Result, Seed
+from pymal.results.base import Provenance, Seed
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class ExtinctionRate(Result):
+class ExtinctionRate(Estimate):
     """The rate at which a small amount of infection decays. ``float()`` gives `value`.
+
+    Fitted to a solution with ``vary``, each number is an array with one entry a row.
 
     Attributes
     ----------
     value
         Positive if infection dies out, negative if it grows.
     stderr
-        The standard error of `value`: 0 without noise.
+        The standard error of `value`: 0 where it is exact.
+    degrees_of_freedom
+        Of `stderr`, for `interval`.
+    vary
+        The columns that were varied; empty if none.
     strict_limit
         The rate as time goes to infinity if no delay's tail were cut, where that is below `value`:
         a heavy tail lets nothing decay faster than its mortality. Otherwise None.
+    start, end
+        The times between which paths were measured; None where the rate is exact.
+    negative_paths
+        The paths on which infection changed sign.
+    zero_paths
+        The paths on which it underflowed or was exactly zero.
     """
 
-    value: float
-    stderr: float = 0.0
     strict_limit: float | None = None
-
-    def __float__(self) -> float:
-        return self.value
+    start: Any = None
+    end: Any = None
+    negative_paths: Any = 0
+    zero_paths: Any = 0
 
     def __repr__(self) -> str:
-        shown = f"{self.value:.4g} +- {self.stderr:.2g}" if self.stderr else f"{self.value:.10g}"
-        verdict = "dies out" if self.value > 0 else "grows" if self.value < 0 else "at threshold"
+        if self.vary:
+            return f"ExtinctionRate({self._shown()})"
+        low, high = self.interval() if self.stderr else (self.value, self.value)
+        level = "cannot be told from 0" if self.stderr else "at threshold"
+        verdict = "dies out" if low > 0 else "grows" if high < 0 else level
         tail = "" if self.strict_limit is None else f"; {self.strict_limit:.6g} with no tail cut"
-        return f"ExtinctionRate({shown}: {verdict}{tail})"
+        return f"ExtinctionRate({self._shown()}: {verdict}{tail})"
 
 
 def extinction_rate(
-    model: Model, seed: Seed | None = None, *, period: float | None = None
+    model: Model,
+    seed: Seed | None = None,
+    *,
+    period: float | None = None,
+    dt: float | None = None,
+    t_end: float | None = None,
+    paths: int | range | None = None,
+    workers: int | None = None,
 ) -> ExtinctionRate:
     """The decay rate of the `infected` states, with the others held at the disease-free state.
 
     Without noise it is minus the real part of the rightmost characteristic root, or minus the
     Floquet exponent of a periodic model.
 
+    With noise it is minus the top Lyapunov exponent of the linearised equations: the rate of almost
+    every path, not of the mean. It is simulated at `dt`, ``dt / 2`` and ``dt / 4`` on the same
+    Brownian paths and extrapolated to a step of 0. The standard error includes what may be left of
+    the step's bias and of the transient.
+
     Parameters
     ----------
     model
         It must list its `infected` states.
     seed
-        Not used without noise.
+        An int or a `numpy.random.SeedSequence`. If None, one is drawn and kept in ``provenance``.
+        Like `dt`, `t_end`, `paths` and `workers`, it is used only with noise.
     period
         The period of equations that use ``t`` directly. Forcings state their own.
+    dt, t_end
+        The step and the length of each path; by default from the model's rates, lags and noise.
+    paths
+        Independent paths, 64 by default. Four times as many halve the standard error.
+    workers
+        Threads. The result does not depend on it.
+
+    Returns
+    -------
+    ExtinctionRate
+
+    Raises
+    ------
+    AnalysisError
+        If noise on an infected state does not vanish in proportion to the infection.
+
+    Warns
+    -----
+    NegativeStateWarning
+        If the linearised infection changes sign.
+    ModelWarning
+        If noise moves the uninfected states. `pymal.lyapunov_exponent` can follow them.
     """
     drift, named = bind(model)
     drift.require_infected()
-    if drift.noisy:
-        raise AnalysisError(
-            f"{drift.title} has noise in the equations of its infected states, which changes the "
-            "rate. Set the intensities to 0 for the rate without noise."
-        )
+    if noise_terms(drift):
+        background = background_of(drift, named, period)
+        if np.any(variance := noise_variance(background)):
+            found = noisy_growth(background, variance, Settings(seed, dt, t_end, paths, workers))
+            return ExtinctionRate(
+                provenance=found.provenance,
+                value=0.0 - found.slope.value,
+                stderr=found.slope.stderr,
+                degrees_of_freedom=found.slope.degrees_of_freedom,
+                strict_limit=0.0 - found.abscissa if found.abscissa > found.slope.value else None,
+                start=found.start,
+                end=found.end,
+                negative_paths=found.negative_paths,
+            )
     growth, strict = growth_rate(drift, named, period)
     return ExtinctionRate(
         provenance=Provenance.of(model),

@@ -1,12 +1,17 @@
 """What a small outbreak sees of the disease-free state: which noise acts, and how fast."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymal.analysis.drift import Drift
+from pymal.analysis.linear import Mask
+from pymal.analysis.periodic import Periodic
+from pymal.analysis.season import Calendar, as_period
 from pymal.analysis.stochastic.tangent import TRACE, irregular, tangent_of
+from pymal.analysis.uninfected import outbreak, uninfected
 from pymal.errors import AnalysisError, warn
 from pymal.language.binding import delay_of, leaf_value
 from pymal.language.noise import active_noises, diffusion
@@ -15,9 +20,12 @@ from pymal.symbolic import graph
 from pymal.symbolic.calculus import evaluate
 from pymal.symbolic.graph import Node
 
+_TIMES_A_PERIOD = 512
+_MOST_ENTRIES = 1 << 23
+
 
 class Background(NamedTuple):
-    """The disease-free state, shaped (states, times): one time, or one period without its end."""
+    """The disease-free state, shaped (states, times): at one time, or over one period."""
 
     drift: Drift
     times: Floats
@@ -54,10 +62,12 @@ class Background(NamedTuple):
     def slopes(self, roots: Sequence[Node], infection: float = TRACE) -> Floats:
         """The largest size of each root's derivative by each infected state, now or delayed."""
         linear = tangent_of(self.drift.system, roots, np.flatnonzero(self.drift.infected).tolist())
-        present = self.values(linear, infection, past=False)
-        with np.errstate(invalid="ignore"):
-            sizes = np.abs(present) + np.abs(self.values(linear, infection) - present)
-        largest: Floats = sizes.max(axis=2)
+        largest: Floats = np.zeros((len(roots), np.count_nonzero(self.drift.infected)))
+        for part in self._parts(linear):
+            with np.errstate(invalid="ignore"):
+                present = part.values(linear, infection, past=False)
+                sizes = np.abs(present) + np.abs(part.values(linear, infection) - present)
+            largest = np.maximum(largest, sizes.max(axis=2))
         return largest
 
     def limit(self, roots: Sequence[Node]) -> Floats:
@@ -66,6 +76,50 @@ class Background(NamedTuple):
         near[~(near <= further * (1 + 1e-6))] = np.inf
         near[near < further * (1 - 1e-6)] = 0.0
         return near
+
+    def vanish(self, roots: Sequence[Node]) -> Mask:
+        """Whether each root falls to 0 with the infection."""
+        near, further = (
+            np.max([np.abs(p.values(roots, at)).max(axis=(1, 2)) for p in self._parts(roots)], 0)
+            for at in (TRACE, 1e40 * TRACE)
+        )
+        found: Mask = near <= 1e-3 * further
+        return found
+
+    def _parts(self, roots: Sequence[Node]) -> Iterator["Background"]:
+        """Stretches of the times, short enough to hold every node's values at once."""
+        entries = len(graph.ordered(roots)) * int(np.count_nonzero(self.drift.infected))
+        length = max(1, _MOST_ENTRIES // entries)
+        for start in range(0, len(self.times), length):
+            part = slice(start, start + length)
+            yield self._replace(times=self.times[part], states=self.states[:, part])
+
+
+def background_of(drift: Drift, named: Mapping[str, Any] | None, period: Any) -> Background:
+    """The disease-free state of a model whose drift, or noise, may be periodic."""
+    period = as_period(period)
+    whole = Drift(drift.model, replace(drift.system, rates=numbered(drift, drift.system.rates)))
+    if whole.varies:
+        period = Calendar(whole).period(period)
+    if drift.varies:
+        periodic = Periodic(drift, named, period)
+        periodic.outbreak(1)
+        mesh, states = periodic._last
+        return Background(drift, mesh.times, states, period)
+    found = uninfected(drift, named)
+    # This refuses what cannot be linearised, and an `infected` that leaves out a stage.
+    outbreak(found)
+    if not (whole.varies and period):
+        return Background(drift, np.zeros(1), found.state[:, None])
+    times = period * (np.arange(_TIMES_A_PERIOD) + 0.5) / _TIMES_A_PERIOD
+    return Background(drift, times, np.outer(found.state, np.ones(len(times))), period)
+
+
+def numbered(drift: Drift, rates: Sequence[Node]) -> tuple[Node, ...]:
+    """`rates` with a different number in place of each noise, which keeps every coefficient."""
+    noises = drift.system.noises
+    numbers = map(graph.constant, irregular(len(noises)))
+    return tuple(graph.substitute(rates, dict(zip(map(graph.noise, noises), numbers, strict=True))))
 
 
 def noise_terms(drift: Drift) -> list[tuple[str, int, Node]]:
@@ -83,15 +137,10 @@ def noise_variance(background: Background) -> Floats:
     terms = noise_terms(drift)
     position = np.cumsum(drift.infected) - 1
     variance = np.zeros((position[-1] + 1,) * 2)
-    if not terms:
-        return variance
     coefficients = [coefficient for *_, coefficient in terms]
-    remains = ~(np.abs(background.values(coefficients, TRACE)).max(axis=(1, 2)) <= 1e-3 * np.abs(
-        background.values(coefficients, 1e40 * TRACE)
-    ).max(axis=(1, 2)))
     moved = {}
     for (name, state, _), stays, row in zip(
-        terms, remains, background.limit(coefficients), strict=True
+        terms, ~background.vanish(coefficients), background.limit(coefficients), strict=True
     ):
         where = f"{drift.title}: the noise {name!r} on {drift.names([state])}"
         if not drift.infected[state]:

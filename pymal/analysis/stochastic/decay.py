@@ -67,15 +67,19 @@ def fit_extinction_rate(
         rows.append(_fit(t, np.concatenate(series, axis=1), where, start is None, noisy))
     found = by_row(_FIELDS, rows, bool(solution.vary))
     runs = paths * len(rows)
+
+    def share(count: int) -> str:
+        return f" on {count:,} of {runs:,} paths" * (runs > 1)
+
     if negative := np.sum(found["negative_paths"]):
         warn(
-            f"{title} changed sign or stayed negative on {negative:,} of {runs:,} paths. The rate "
-            "is that of its size.",
+            f"{title} changed sign or stayed negative{share(negative)}. The rate is "
+            "that of its size.",
             NegativeStateWarning,
         )
     if zero := np.sum(found["zero_paths"]):
         warn(
-            f"{title} underflowed or was exactly zero on {zero:,} of {runs:,} paths, so the fit "
+            f"{title} underflowed or was exactly zero{share(zero)}, so the fit "
             f"leaves those times out, and ends at t = {np.min(found['end']):.6g}"
             f"{' at the earliest' * bool(solution.vary)}. Pass end= to choose."
         )

@@ -10,11 +10,13 @@ from pymal.analysis.stochastic.slopes import Slope, slope_of
 from pymal.analysis.stochastic.tangent import (
     LOG_NORM,
     TRACE,
+    as_positive,
     log_norms,
     record_times,
+    warn_if_brief,
     with_perturbation,
 )
-from pymal.errors import InputError, unknown_name, warn
+from pymal.errors import InputError, unknown_name
 from pymal.language.model import Model
 from pymal.language.system import System
 from pymal.language.tracing import check_model
@@ -106,7 +108,7 @@ def lyapunov_exponent(
     """
     check_model(model)
     names = _perturbed(model, states)
-    grid = make_grid(as_number("t_end", t_end), dt)
+    grid = make_grid(as_positive("t_end", t_end), dt)
     if callable(history):
         history = functools.cache(history)
 
@@ -126,7 +128,16 @@ def lyapunov_exponent(
         )
 
     asked = prepare(
-        model, grid.t1, history, dt=dt, t_eval=0, initial=initial, vary=vary, paths=paths, seed=seed
+        model,
+        grid.t1,
+        history,
+        dt=dt,
+        t_eval=0,
+        initial=initial,
+        vary=vary,
+        paths=paths,
+        seed=seed,
+        backend="tape",
     )
     dropped = grid.t1 / (5 if asked.noises else 2) if transient is None else transient
     first = as_number("transient", dropped) / grid.dt
@@ -154,11 +165,7 @@ def lyapunov_exponent(
     raise_if_halted(job, found)
     raise_if_halted(finer, found_finer)
     report(job, found)
-    if transient is None and (reach := max(job.binding.lookback_time, default=0.0)) > t[0]:
-        warn(
-            f"The delays reach back {reach:.4g}, further than the transient of {t[0]:.4g}, so the "
-            f"start still weighs on the exponent. Use t_end = {10 * reach:.3g} or more."
-        )
+    warn_if_brief(job, t[0])
     slopes = [_slope(t, *pair, bool(job.noises)) for pair in zip(coarse, fine, strict=True)]
     return LyapunovExponent(
         provenance=job.provenance,

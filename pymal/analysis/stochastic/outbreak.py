@@ -7,22 +7,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymal.analysis.drift import kernels_of
 from pymal.analysis.linear import classes, rightmost_eigenvalue
-from pymal.analysis.stochastic.background import Background
+from pymal.analysis.stochastic.background import Background, numbered
 from pymal.analysis.stochastic.slopes import Slope, slope_of
 from pymal.analysis.stochastic.tangent import (
     LOG_NORM,
     PERTURBATION,
     TRACE,
+    as_positive,
     log_norms,
     record_times,
+    warn_if_brief,
     with_perturbation,
 )
 from pymal.delays import Distribution
 from pymal.errors import InputError, NegativeStateWarning, StepSizeWarning, warn
 from pymal.language.binding import delay_of
 from pymal.language.system import System
-from pymal.parameters.fields import Floats, as_number
+from pymal.parameters.fields import Floats
 from pymal.results.base import Provenance, Seed
 from pymal.simulation.execution import execute
 from pymal.simulation.grid import make_grid
@@ -39,7 +42,7 @@ _TRANSIENT_SHARE = 0.15
 _FEWEST_STEPS = 100
 # In the units of Job.step_seconds, which come from counting operations, so that a seed gives the
 # same run on a fast machine as on a slow one.
-_WORK = 0.5
+_WORK = 0.6
 
 
 class Settings(NamedTuple):
@@ -53,9 +56,14 @@ class Settings(NamedTuple):
 
 
 class Growth(NamedTuple):
+    """An exponent. With no tail cut, nothing could decay faster than `abscissa`."""
+
     slope: Slope
     provenance: Provenance
     negative_paths: int
+    abscissa: float
+    start: float
+    end: float
 
 
 def noisy_growth(background: Background, variance: Floats, given: Settings) -> Growth:
@@ -85,7 +93,7 @@ def noisy_growth(background: Background, variance: Floats, given: Settings) -> G
             "equations themselves do not keep it positive.",
             NegativeStateWarning,
         )
-    return top
+    return top._replace(abscissa=max(growth.abscissa for growth in found))
 
 
 def _speed(rates: Floats, variance: Floats) -> float:
@@ -93,7 +101,8 @@ def _speed(rates: Floats, variance: Floats) -> float:
 
     Spectral radii keep it independent of the states' units.
     """
-    spread = np.sqrt(variance)
+    # Counted twice, so that a step of the noise cannot change the sign of what it multiplies.
+    spread = np.sqrt(2 * variance)
     speed = rightmost_eigenvalue(rates) + rightmost_eigenvalue(spread) ** 2
     for _ in range(12):
         speed = rightmost_eigenvalue(rates + math.sqrt(speed or 1.0) * spread)
@@ -112,7 +121,7 @@ class _Run:
         given, period = self._given, self._background.period
         terms = self._system(1).delayed_terms
         delays = [delay_of(self._model, node) for node in dict.fromkeys(t.args[1] for t in terms)]
-        dt = _step(speed, delays, period) if given.dt is None else as_number("dt", given.dt)
+        dt = _step(speed, delays, period) if given.dt is None else as_positive("dt", given.dt)
         if given.t_end is None:
             sample = self._job(dt, 1, 1, dt * np.arange(2.0), _DIVISIONS[-1], "tape")
             reach = max(sample.binding.lookback_time, default=0.0)
@@ -121,7 +130,7 @@ class _Run:
             cost = sample.step_seconds / sample.plan.kernel.lanes * _PATHS * _DIVISIONS[-1]
             t_end = max(needed, dt * work / cost)
         else:
-            t_end = as_number("t_end", given.t_end)
+            t_end = as_positive("t_end", given.t_end)
         steps = make_grid(t_end, dt).whole
         if steps < _FEWEST_STEPS:
             raise InputError(
@@ -143,6 +152,7 @@ class _Run:
             found = Findings.of(batch)
             raise_if_halted(job, found)
             logs.append(log_norms(job, batch)[0])
+        warn_if_brief(job, t[0])
         # Richardson's extrapolation to second order. What that adds to the first order bounds
         # what is left.
         coarse, medium, fine = logs
@@ -150,7 +160,9 @@ class _Run:
         slope = slope_of(t, (8 * fine - 6 * medium + coarse) / 3, smooth)
         slope = slope.widened(slope.value - slope_of(t, 2 * fine - medium, smooth).value)
         provenance = replace(job.provenance, dt=dt, seed=given.seed)
-        return Growth(slope, provenance, found.negative_runs)
+        kernels = kernels_of(self._model, list(terms))
+        abscissa = max((kernel.abscissa for kernel in kernels), default=-math.inf)
+        return Growth(slope, provenance, found.negative_runs, abscissa, float(t[0]), float(t[-1]))
 
     def _job(self, dt: float, steps: int, every: int, t: Floats, division: int, how: str) -> Job:
         return prepare(
@@ -191,25 +203,21 @@ class _Run:
         if every not in self._systems:
             drift, _, states, _ = self._background
             system = drift.system
-            rates = [system.rates[index] for index in self._part]
-            slopes = [self._background.slopes(self._coefficients(rates), at) for at in (0.0, TRACE)]
+            rates = numbered(drift, [system.rates[index] for index in self._part])
+            slopes = [self._background.slopes(rates, at) for at in (0.0, TRACE)]
             # Exact zeros let whole terms drop out, where they give the same slopes.
             same = np.allclose(*slopes, rtol=1e-9, atol=1e10 * TRACE)
             still = np.ptp(states, axis=1) <= 1e-12 * np.abs(states).max(axis=1)
             levels = np.where(drift.infected, 0.0 if same else TRACE, states[:, 0])
-            held = {graph.state(i): graph.constant(levels[i]) for i in np.flatnonzero(still).tolist()}
+            held = {
+                graph.state(i): graph.constant(levels[i]) for i in np.flatnonzero(still).tolist()
+            }
             quiet = graph.substitute(system.drift, held)
             mixed = tuple(system.rates[i] if i in self._part else r for i, r in enumerate(quiet))
             linear = with_perturbation(replace(system, rates=mixed), self._part, held, every)
             watched = tuple(linear.states[PERTURBATION].indices)
             self._systems[every] = replace(linear, nonnegative=watched)
         return self._systems[every]
-
-    def _coefficients(self, rates: list[graph.Node]) -> list[graph.Node]:
-        """`rates` with a different number in place of each noise."""
-        noises = self._background.drift.system.noises
-        numbers = {graph.noise(name): graph.constant(2.0 + k) for k, name in enumerate(noises)}
-        return graph.substitute(rates, numbers)
 
 
 def _step(speed: float, delays: list[Distribution], period: float | None) -> float:

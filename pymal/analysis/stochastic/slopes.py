@@ -5,6 +5,7 @@ end, and least squares would understate the error many times over. Without noise
 an oscillation, which weights that fade smoothly at both ends average away.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -34,7 +35,7 @@ def slope_of(t: Floats, logs: Floats, smooth: bool) -> Slope:
     """The common slope of the rows of `logs`, one a path, at the increasing times `t`."""
     edges = nearest(t, min(_BATCHES, len(t) - 1) + 1)
     lengths = np.diff(t[edges])
-    parts = [slice(a, b + 1) for a, b in zip(edges, edges[1:], strict=False)]
+    parts = [slice(a, b + 1) for a, b in itertools.pairwise(edges)]
     batches = np.stack([_by_path(t[part], logs[:, part], smooth) for part in parts], axis=1)
     whole, shares = _by_path(t, logs, smooth), lengths / lengths.sum()
     if len(logs) >= _FEWEST_PATHS:
@@ -44,10 +45,7 @@ def slope_of(t: Floats, logs: Floats, smooth: bool) -> Slope:
         means = batches.mean(axis=0)
         spread = shares @ (means - shares @ means) ** 2 / (len(means) - 1)
         found = Slope(float(whole.mean()), math.sqrt(spread), len(means) - 1)
-        changes = np.diff(means)
-        steady_drift = (changes > 0).all() or (changes < 0).all()
-        # A handful of batches is often in order by chance.
-        unsettled = abs(changes.sum()) if steady_drift and (smooth or len(means) > 5) else 0.0
+        unsettled = _drift_error(means, t[-1] - t[0], smooth)
     rounding = 4 * np.finfo(float).eps * np.abs(logs).max() / (t[-1] - t[0])
     return found.widened(unsettled).widened(rounding)
 
@@ -71,6 +69,22 @@ def _by_path(t: Floats, logs: Floats, smooth: bool) -> Floats:
 
 def _stderr(samples: Floats) -> float:
     return float(samples.std(ddof=1)) / math.sqrt(len(samples))
+
+
+def _drift_error(means: Floats, length: float, smooth: bool) -> float:
+    """How far a slope that has moved one way throughout has come, and may still go."""
+    changes = np.diff(means) * np.sign(means[-1] - means[0])
+    # With noise, a handful of batches is often in order by chance.
+    if not (changes > 0).all() or not (smooth or len(means) > 5):
+        return 0.0
+    moved, half = float(changes.sum()), len(changes) // 2
+    if not smooth:
+        return moved
+    early, late = changes[:half].sum(), changes[-half:].sum()
+    # While modes of nearly equal rates compete, the slope changes at about their variance.
+    spread = math.sqrt(2 * late / length)
+    to_come = late**2 / (early - late) if late < early else spread
+    return moved + float(min(to_come, max(spread, abs(means[-1]))))
 
 
 def _shared_error(batches: Floats, shares: Floats) -> float:

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from pymal.errors import warn
 from pymal.language.system import Jump, Rescaling, System
-from pymal.parameters.fields import Floats
+from pymal.parameters.fields import Floats, Range, as_number
 from pymal.simulation.execution import Batch
 from pymal.simulation.job import Job
 from pymal.symbolic import graph
@@ -75,3 +76,18 @@ def record_times(first: float, steps: int, every: int, dt: float) -> Any:
     """Up to about a thousand times of renormalisation, from step `first` to step `steps`."""
     stride = every * max(1, int((steps - first) / (1024 * every)))
     return dt * np.arange(steps - steps % every, first - 1e-9, -stride)[::-1]
+
+
+def warn_if_brief(job: Job, transient: float) -> None:
+    if (reach := max(job.binding.lookback_time, default=0.0)) > transient:
+        warn(
+            f"The delays reach back {reach:.4g}, further than the transient of {transient:.4g}, so "
+            f"the start still weighs on the result. Drop more of a longer run, with t_end of "
+            f"{10 * reach:.3g} or more."
+        )
+
+
+def as_positive(name: str, value: Any) -> float:
+    number = as_number(name, value)
+    Range(0.0, open_low=True).check(name, number)
+    return number
