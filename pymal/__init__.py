@@ -7,6 +7,7 @@ from pymal.analysis.equilibrium import disease_free, endemic, equilibria
 from pymal.analysis.extinction import ExtinctionRate, extinction_rate
 from pymal.analysis.reproduction import NextGenerationMatrix, next_generation_matrix, r0, threshold
 from pymal.analysis.spectrum import Stability, stability
+from pymal.analysis.stochastic.lyapunov import LyapunovExponent, lyapunov_exponent
 from pymal.delays import Delay
 from pymal.ensembles.summarize import summarize
 from pymal.ensembles.summary import Summary
@@ -46,6 +47,7 @@ __all__ = [
     "Hopf",
     "InputError",
     "LimitError",
+    "LyapunovExponent",
     "Model",
     "ModelError",
     "ModelWarning",
@@ -81,6 +83,7 @@ __all__ = [
     "incidence",
     "infection",
     "load",
+    "lyapunov_exponent",
     "models",
     "next_generation_matrix",
     "noise",
