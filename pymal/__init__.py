@@ -7,6 +7,7 @@ from pymal.analysis.equilibrium import disease_free, endemic, equilibria
 from pymal.analysis.extinction import ExtinctionRate, extinction_rate
 from pymal.analysis.reproduction import NextGenerationMatrix, next_generation_matrix, r0, threshold
 from pymal.analysis.spectrum import Stability, stability
+from pymal.analysis.stochastic.decay import fit_extinction_rate
 from pymal.analysis.stochastic.lyapunov import LyapunovExponent, lyapunov_exponent
 from pymal.delays import Delay
 from pymal.ensembles.summarize import summarize
@@ -77,6 +78,7 @@ __all__ = [
     "equilibria",
     "events",
     "extinction_rate",
+    "fit_extinction_rate",
     "flow",
     "forcing",
     "hopf",
