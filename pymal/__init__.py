@@ -7,6 +7,7 @@ from pymal.analysis.equilibrium import disease_free, endemic, equilibria
 from pymal.analysis.extinction import ExtinctionRate, extinction_rate
 from pymal.analysis.reproduction import NextGenerationMatrix, next_generation_matrix, r0, threshold
 from pymal.analysis.spectrum import Stability, stability
+from pymal.analysis.stochastic.averages import time_average
 from pymal.analysis.stochastic.decay import fit_extinction_rate
 from pymal.analysis.stochastic.lyapunov import LyapunovExponent, lyapunov_exponent
 from pymal.delays import Delay
@@ -98,4 +99,5 @@ __all__ = [
     "stepper",
     "summarize",
     "threshold",
+    "time_average",
 ]
