@@ -11,6 +11,7 @@ from pymal.analysis.stochastic.averages import time_average
 from pymal.analysis.stochastic.decay import fit_extinction_rate
 from pymal.analysis.stochastic.lyapunov import LyapunovExponent, lyapunov_exponent
 from pymal.delays import Delay
+from pymal.ensembles.extinction_times import extinction_times
 from pymal.ensembles.summarize import summarize
 from pymal.ensembles.summary import Summary
 from pymal.errors import (
@@ -79,6 +80,7 @@ __all__ = [
     "equilibria",
     "events",
     "extinction_rate",
+    "extinction_times",
     "fit_extinction_rate",
     "flow",
     "forcing",
