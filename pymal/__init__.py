@@ -11,6 +11,7 @@ from pymal.analysis.stochastic.averages import time_average
 from pymal.analysis.stochastic.decay import fit_extinction_rate
 from pymal.analysis.stochastic.lyapunov import LyapunovExponent, lyapunov_exponent
 from pymal.delays import Delay
+from pymal.ensembles.endings import ExtinctionTimes
 from pymal.ensembles.extinction_times import extinction_times
 from pymal.ensembles.summarize import summarize
 from pymal.ensembles.summary import Summary
@@ -46,6 +47,7 @@ __all__ = [
     "Counts",
     "Delay",
     "ExtinctionRate",
+    "ExtinctionTimes",
     "FileFormatError",
     "Hopf",
     "InputError",
