@@ -1,5 +1,7 @@
 """Recognising a state that a delay drains, from its equation."""
 
+from collections.abc import Callable
+
 from pymal.symbolic import graph
 from pymal.symbolic.graph import Node
 
@@ -12,26 +14,38 @@ def is_drained(rate: Node, state: Node) -> bool:
     Parameters and states count as positive. So E' = x - delayed(x) is drained, while
     S' = -S * delayed(I) and I' = y * (1 - delayed(I)) are not.
     """
-
-    def emptied(node: Node, args: list[Node]) -> Node | None:
-        vanishes = node is state or (node.op == "power" and args[0] is graph.ZERO)
-        return graph.ZERO if vanishes else None
-
-    # Each entry: a node, its sign in the rate, whether a delay is on it, and whether it may be
-    # split into terms. A sum that multiplies other people is a factor like 1 - I, not two flows.
-    pending = [(graph.rewrite([rate], emptied, graph.is_delayed)[0], 1, False, True)]
-    seen = set()
+    nodes = graph.ordered([rate], graph.is_delayed)
+    without_state = _vanishing(nodes, lambda node: node is state)
+    without_past = _vanishing(nodes, graph.is_delayed)
+    # Each entry: a node, its sign in the rate, whether it lies inside a delay, and whether it may
+    # be split into terms. A sum that multiplies other people is a factor like 1 - I, not two flows.
+    pending, seen = [(rate, 1, False, True)], set()
     while pending:
-        node, sign, lagged, splits = entry = pending.pop()
-        if entry in seen or not (lagged or node.depends & graph.ON_PAST):
+        node, sign, inside, splits = entry = pending.pop()
+        lagged = node.depends & graph.ON_PAST and node not in without_state
+        if entry in seen or not (inside or lagged):
             continue
         seen.add(entry)
         parts = _parts(node) if splits or node.op not in ("add", "subtract") else []
-        if not parts and sign < 0 and (lagged or node.op not in ("add", "subtract")):
+        if not parts and sign < 0 and (inside or node in without_past):
             return True
-        lagged = lagged or graph.is_delayed(node)
-        pending += [(part, sign * flip, lagged, splits and alone) for part, flip, alone in parts]
+        inside = inside or graph.is_delayed(node)
+        pending += [
+            (part, sign * flip, inside, splits and alone and not inside)
+            for part, flip, alone in parts
+        ]
     return False
+
+
+def _vanishing(nodes: list[Node], is_empty: Callable[[Node], bool]) -> set[Node]:
+    """Those of `nodes` that are zero when the ones that `is_empty` picks are."""
+
+    def rule(node: Node, args: list[Node]) -> Node | None:
+        passes_zero = node.op in ("power", "flow") and args[0] is graph.ZERO
+        return graph.ZERO if is_empty(node) or passes_zero else None
+
+    emptied = graph.rewrite(nodes, rule, graph.is_delayed)
+    return {node for node, value in zip(nodes, emptied, strict=True) if value is graph.ZERO}
 
 
 def _parts(node: Node) -> list[tuple[Node, int, bool]]:

@@ -105,11 +105,11 @@ class Comparison(Result):
         for name in self.scenarios:
             count, share = self.averted(name), self.share_averted(name)
             if self.baseline.vary:
-                text = f"{count.mean.min():.4g} to {count.mean.max():.4g} across the rows"
+                text = f"{_shown(count.mean.min())} to {_shown(count.mean.max())} across the rows"
             else:
-                text = f"{count.mean:.4g} ({share.mean:.1%})"
+                text = f"{_shown(count.mean)} ({share.mean:.1%})"
                 if count.low < count.high:
-                    text += f", from {count.low:.4g} to {count.high:.4g} on 95% of paths"
+                    text += f", from {_shown(count.low)} to {_shown(count.high)} on 95% of paths"
             lines.append(f"  {name} averts {text}")
         return "\n".join(lines) + ">"
 
@@ -182,6 +182,10 @@ class Comparison(Result):
             variance = variance + _variance_of_mean(residuals.mean(axis=2))
         parts = (mean, low, high, np.sqrt(variance))
         return Averted(*(part if by_row else float(part[0]) for part in parts))
+
+
+def _shown(count: float) -> str:
+    return f"{count:,.0f}" if abs(count) >= 1000 else f"{count:.4g}"
 
 
 def _variance_of_mean(samples: Floats) -> Any:

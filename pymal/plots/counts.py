@@ -54,7 +54,8 @@ def plot_comparison(
             if name in averted:
                 _draw(lower, edges, np.pad(averted[name][:, row], [(0, 0), (1, 0)]), colour, None)
     banded = any((sets[1] < sets[2]).any() for sets in counts.values())
-    upper.legend(fontsize="small")
+    upper.lines[0].set_zorder(3)  # until they part, the scenarios would hide the baseline
+    lower.legend(*upper.get_legend_handles_labels(), fontsize="small")
     upper.set_title(f"means, and bands that hold {100 * level:g}% of runs" * banded, size="medium")
     upper.set_ylabel(f"{flow} in each interval")
     lower.axhline(0, color="0.25", lw=0.8)
