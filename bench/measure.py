@@ -31,7 +31,7 @@ class Comparison:
 
     @property
     def met(self) -> bool | None:
-        return None if self.speedup_needed is None else self.speedup >= self.speedup_needed
+        return None if self.speedup_needed is None else bool(self.speedup >= self.speedup_needed)
 
 
 class Outcome(NamedTuple):
@@ -80,7 +80,7 @@ def duration(seconds: float) -> str:
 
 def per_step_note(steps: float, *timings: Timing) -> str:
     costs = "; ".join(f"{label} {duration(seconds / steps)}" for label, seconds in timings)
-    return f"Time a step of one run: {costs}."
+    return f"Time a step, for each path or row: {costs}."
 
 
 def compile_note(seconds: Mapping[str, float]) -> str:

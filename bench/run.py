@@ -11,8 +11,10 @@ import sys
 import tempfile
 import traceback
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import report
 from measure import Outcome
@@ -29,6 +31,11 @@ WORKLOADS = (
     "subnormals",
     "short_call",
 )
+# These print their own reports from `main()`, after the table.
+SCRIPTS = tuple(
+    name for name in ("analysis", "summarize") if Path(__file__).with_name(f"{name}.py").exists()
+)
+NAMES = WORKLOADS + SCRIPTS
 
 
 def _measure(name: str) -> Outcome:
@@ -39,25 +46,38 @@ def _measure(name: str) -> Outcome:
     return Outcome(comparisons, [module.__doc__, *notes])
 
 
-def _in_new_process(name: str) -> Outcome:
-    """Give the workload and its peers a process and an empty cache, so that compiles are cold."""
+def _run_script(name: str) -> None:
+    sys.argv = [name]
+    print(f"\n{name}:", flush=True)
+    importlib.import_module(name).main()
+
+
+def _in_new_process(job: Callable[[str], Any], name: str, failed: list[str]) -> Any:
+    """Give a workload and its peers a process and an empty cache, so that compiles are cold."""
+    print(f"running {name}", file=sys.stderr, flush=True)
     with tempfile.TemporaryDirectory() as cache:
         os.environ["MALCORE_CACHE"] = cache
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            return pool.submit(_measure, name).result()
+            future = pool.submit(job, name)
+            if future.exception() is None:
+                return future.result()
+    # The other workloads' figures are still worth having.
+    traceback.print_exception(future.exception())
+    failed.append(name)
+    return None
 
 
 def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "names", nargs="*", metavar="WORKLOAD", help=f"any of {', '.join(WORKLOADS)} (default: all)"
+        "names", nargs="*", metavar="WORKLOAD", help=f"any of {', '.join(NAMES)} (default: all)"
     )
     parser.add_argument("--markdown", action="store_true", help="print the table as Markdown")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the ratios and targets")
     arguments = parser.parse_args()
     for name in arguments.names:
-        if name not in WORKLOADS:
-            parser.error(f"there is no workload {name!r}; choose from {', '.join(WORKLOADS)}")
+        if name not in NAMES:
+            parser.error(f"there is no workload {name!r}; choose from {', '.join(NAMES)}")
     if arguments.plot and not arguments.plot.parent.is_dir():
         parser.error(f"--plot: there is no folder {str(arguments.plot.parent)!r}; create it first")
     return arguments
@@ -70,24 +90,26 @@ def main() -> int:
         os.environ[variable] = "1"
     print(*report.machine(), sep="\n", end="\n\n", flush=True)
 
-    outcomes, failed = {}, []
-    for name in dict.fromkeys(arguments.names or WORKLOADS):
-        print(f"running {name}", file=sys.stderr, flush=True)
-        try:
-            outcomes[name] = _in_new_process(name)
-        except Exception:  # The other workloads' figures are still worth having.
-            traceback.print_exc()
-            failed.append(name)
+    chosen = arguments.names or NAMES
+    outcomes: dict[str, Outcome] = {}
+    failed: list[str] = []
+    for name in WORKLOADS:
+        if name in chosen and (outcome := _in_new_process(_measure, name, failed)):
+            outcomes[name] = outcome
 
     rows = [row for outcome in outcomes.values() for row in outcome.comparisons]
     if rows:
         print(report.table(rows, markdown=arguments.markdown))
     for name, (_, (description, *notes)) in outcomes.items():
-        print(f"\n{name}: {description}", *(f"- {note}" for note in notes), sep="\n")
-    if failed:
-        print(f"\nFAILED, so not timed: {', '.join(failed)}")
+        print(f"\n{name}: {description}", *(f"- {note}" for note in notes), sep="\n", flush=True)
     if rows and arguments.plot:
         report.plot(rows, arguments.plot)
+
+    for name in SCRIPTS:
+        if name in chosen:
+            _in_new_process(_run_script, name, failed)
+    if failed:
+        print(f"\nFAILED, so not timed: {', '.join(failed)}")
     return 1 if failed else 0
 
 

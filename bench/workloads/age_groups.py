@@ -1,4 +1,4 @@
-"""Vigilant with 10, 100 and 1,000 age groups: RK4, dt 0.25, 11 outputs."""
+"""Vigilant with 10, 100 and 1,000 age groups: the time of one RK4 step at dt 0.25."""
 
 from functools import partial
 from itertools import pairwise
@@ -53,7 +53,7 @@ def run() -> Outcome:
             check_close(f"{groups} groups", solution["I_h"][: len(expected), -1], expected, 1e-7)
             firsts.append(duration(seconds))
             times = np.linspace(0, GROUP_DAYS / groups, 11)
-            calls[f"{backend}, a step of {groups:,} groups"] = partial(ours, times)
+            calls[f"{backend}, {groups:,} groups"] = partial(ours, times)
         steps = [
             Timing(label, seconds * DT * groups / GROUP_DAYS)
             for groups, (label, seconds) in zip(GROUPS, best_times(calls, repeats=5), strict=True)

@@ -56,7 +56,7 @@ def run() -> Outcome:
     tape, native, fine, *partial_runs = best_times(our_calls | peer_calls, repeats=5)
     numba, presummed = (Timing(name, time * PATHS / PEER_PATHS) for name, time in partial_runs)
     steps = PATHS * TIMES[-1] / DT
-    fine_step = Timing(f"a step at dt {FINE_DT}", fine.seconds / steps * FINE_DT / DT)
+    fine_step = Timing(f"native, a step at dt {FINE_DT}", fine.seconds / steps * FINE_DT / DT)
     step = Timing(f"a step at dt {DT}", native.seconds / steps)
     terms = sum(np.count_nonzero(kernel.weights) for kernel in kernels)
     return Outcome(

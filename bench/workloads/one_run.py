@@ -59,7 +59,7 @@ def run() -> Outcome:
         [
             *notes,
             "The faster form of JiTCDDE is shown. ddeint runs once, at dt 1, and misses 1e-8.",
-            "The default back end finds the native kernel in the cache; 'tape' has no compiler.",
+            "The default back end finds the native kernel in the cache; 'tape' needs no compiler.",
             per_step_note(TIMES[-1] / calls[numba.label].args[-1], numba),
             compile_note(compiles),
         ],

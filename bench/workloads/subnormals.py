@@ -12,7 +12,7 @@ TIMES = np.linspace(0, 3650, 11)
 # Case D is the last row. All decay at least as fast as it does.
 BETAS = np.linspace(0.075, 0.08, 512)
 CASE_D_RATE = 0.0111627776
-NORMAL_START, TINY_START = 1e-10, 1e-305
+NORMAL_START, TINY_START = 1e-10, 1e-300
 # "No slow-down", allowing for the noise of the timer.
 LIMIT = 1.1
 
@@ -28,9 +28,9 @@ def run() -> Outcome:
         infected = normal()["I"][-1]
         rate = np.log(infected[-2] / infected[-1]) / (TIMES[-1] - TIMES[-2])
         check_close(f"{backend}, rate of decay", rate, CASE_D_RATE, 1e-8)
-        # An engine that flushes subnormals to zero may hold I just above them instead.
+        # Where subnormals are flushed to zero, I stops near 1e-306, as its slope underflows.
         last = tiny()["I"][:, -1]
-        check_close(f"{backend}, last tiny values", last, np.zeros_like(last), TINY_START / 10)
+        check_close(f"{backend}, last tiny values", last, np.zeros_like(last), 1e-304)
 
         calls = {f"{backend}, I from {TINY_START:g}": tiny, f"I from {NORMAL_START:g}": normal}
         comparisons.append(Comparison("subnormals", *best_times(calls, 9), LIMIT, as_cost=True))
