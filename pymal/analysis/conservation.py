@@ -29,8 +29,11 @@ class Conserved(NamedTuple):
         return self.states + self.waiting @ slopes
 
 
-def conserved(drift: Drift, near: Floats) -> Conserved:
-    """The sums of states whose rate is zero whatever the state, tried around the state `near`."""
+def conserved(drift: Drift, near: Floats, rows: Indices | None = None) -> Conserved:
+    """The sums of states whose rate is zero whatever the state, tried around the state `near`.
+
+    `rows` fixes which equations they replace, so that nearby models can be compared.
+    """
     n, terms = drift.size, len(drift.kernels)
     none = Conserved(np.empty(0, dtype=np.intp), np.empty((0, n)), np.empty((0, terms)))
     sizes = np.abs(near)
@@ -55,7 +58,8 @@ def conserved(drift: Drift, near: Floats) -> Conserved:
     from scipy.linalg import qr
 
     basis = np.linalg.svd(square)[0][:, n - count :].T
-    rows = qr(basis, mode="r", pivoting=True)[1][:count].astype(np.intp)
+    if rows is None or len(rows) != count:
+        rows = qr(basis, mode="r", pivoting=True)[1][:count].astype(np.intp)
     # The echelon form keeps apart totals of very different sizes, such as people and mosquitoes.
     basis = np.linalg.solve(basis[:, rows], basis)
     weights = np.where(np.abs(basis) > 1e-11, basis, 0.0) / by_row * by_row[rows, None]

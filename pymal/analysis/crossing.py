@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
-from operator import index
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,12 +11,12 @@ from pymal.analysis.counting import logarithm
 from pymal.analysis.drift import Drift, as_state, drift_for
 from pymal.analysis.equilibrium import equilibrium_near
 from pymal.analysis.invasion import endemic_state
-from pymal.analysis.knob import Knob, as_interval
+from pymal.analysis.knob import Knob, as_count, as_interval
 from pymal.analysis.linear import Linear
 from pymal.analysis.solving import find_zero
 from pymal.analysis.spectrum import Spectrum, nearest_bound, spectrum
 from pymal.analysis.uninfected import bind, uninfected
-from pymal.errors import AnalysisError, InputError
+from pymal.errors import AnalysisError
 from pymal.language.model import Model
 from pymal.parameters.fields import Floats
 from pymal.results.base import Provenance, Result
@@ -106,7 +105,7 @@ def hopf(
     """
     knob = Knob(model, parameter)
     low, high = as_interval("interval", interval)
-    values = np.linspace(low, high, as_count("points", points)).tolist()
+    values = np.linspace(low, high, as_count("points", points, 2)).tolist()
     guess = None if at is None else as_state(model, at, "at")
     if guess is None and not model.infected:
         raise AnalysisError(
@@ -145,12 +144,6 @@ def hopf(
         f"the equilibrium is {verdict} at the {points} values tried. Widen the interval, or raise "
         "points."
     )
-
-
-def as_count(name: str, given: Any) -> int:
-    if not hasattr(given, "__index__") or index(given) < 2:
-        raise InputError(f"{name} = {given!r} cannot be used: give a whole number of at least 2.")
-    return index(given)
 
 
 def _stations(locate: Locate, values: list[float], near: Floats) -> Iterator[Station | None]:

@@ -85,9 +85,19 @@ def equilibria(model: Model, guesses: Iterable[Mapping[str, Any]]) -> list[dict[
     list of dict
         In order of rising infection. It warns if no guess leads to an equilibrium.
     """
+    drift, starts = as_guesses(model, guesses)
+    found = distinct(equilibrium_near(drift, start) for start in starts)
+    if not found:
+        warn(f"None of the {len(starts)} guesses led to an equilibrium of {drift.title}.")
+    found.sort(key=lambda state: (state[drift.infected].sum(), *state))
+    return [drift.system.named(state) for state in found]
+
+
+def as_guesses(model: Model, guesses: Any) -> tuple[Drift, list[Floats]]:
+    """The drift of `model`, and one guess or several as flat vectors."""
     check_model(model)
     if hasattr(guesses, "items"):
-        guesses = [guesses]  # type: ignore[list-item]
+        guesses = [guesses]
     if not isinstance(guesses, Iterable):
         raise InputTypeError(f"guesses = {guesses!r} is not a list: give a list of states.")
     given = [as_state(model, guess, f"guesses[{i}]") for i, guess in enumerate(guesses)]
@@ -95,12 +105,7 @@ def equilibria(model: Model, guesses: Iterable[Mapping[str, Any]]) -> list[dict[
         raise InputError("guesses is empty: give at least one dict from state names to values.")
     drift = drift_for(model, {n: v for guess in given for n, v in guess.items() if v.ndim})
     drift.require_constant()
-    starts = [drift.flat(guess, f"guesses[{i}]") for i, guess in enumerate(given)]
-    found = distinct(equilibrium_near(drift, start) for start in starts)
-    if not found:
-        warn(f"None of the {len(given)} guesses led to an equilibrium of {drift.title}.")
-    found.sort(key=lambda state: (state[drift.infected].sum(), *state))
-    return [drift.system.named(state) for state in found]
+    return drift, [drift.flat(guess, f"guesses[{i}]") for i, guess in enumerate(given)]
 
 
 def equilibrium_near(drift: Drift, guess: Floats) -> Floats | None:
@@ -114,13 +119,9 @@ def equilibrium_near(drift: Drift, guess: Floats) -> Floats | None:
     return newton(balance, guess)
 
 
-def same(first: Floats, second: Floats, tolerance: float = 1e-7) -> bool:
-    return bool(np.allclose(first, second, rtol=tolerance, atol=0))
-
-
 def distinct(states: Iterable[Floats | None]) -> list[Floats]:
     kept: list[Floats] = []
     for state in states:
-        if state is not None and not any(same(state, other) for other in kept):
+        if state is not None and not any(np.allclose(state, k, rtol=1e-7, atol=0) for k in kept):
             kept.append(state)
     return kept

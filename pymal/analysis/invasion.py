@@ -8,7 +8,7 @@ import numpy as np
 from pymal.analysis.conservation import conserved
 from pymal.analysis.drift import Drift, Point
 from pymal.analysis.linear import Mask, rightmost_eigenvalue
-from pymal.analysis.solving import Balance, isolated, newton, relax
+from pymal.analysis.solving import Balance, isolated, newton, relax, solve
 from pymal.analysis.uninfected import Uninfected
 from pymal.errors import AnalysisError
 from pymal.parameters.fields import Floats
@@ -76,28 +76,78 @@ def endemic_state(found: Uninfected) -> Floats | None:
     if scale is None:
         return None
     balance = balance_near(drift, found.state)
-    for state in _roots(balance, invasion, scale):
-        if _attracts(balance, state):
+    for start in _starts(balance, invasion, scale):
+        state = newton(balance, start, positive=drift.infected, floor=1e-13 * scale)
+        if state is not None and isolated(balance, state) and _attracts(balance, state):
             return state
     return _followed(balance, invasion, scale) if invasion.grows else None
 
 
-def endemic_states(found: Uninfected) -> Iterator[Floats]:
-    """Equilibria with infection in every infected state, repelling ones too. Some may repeat."""
-    invasion = Invasion(found.drift, found.state, found.drift.infected)
-    if scale := invasion.scale():
-        yield from _roots(balance_near(found.drift, found.state), invasion, scale)
+def slightest_infection(found: Uninfected) -> Floats | None:
+    """Close to R0 = 1, the equilibrium that branches off the disease-free one, stable or not."""
+    drift = found.drift
+    invasion = Invasion(drift, found.state, drift.infected)
+    if not (scale := invasion.scale()):
+        return None
+    balance, start = balance_near(drift, found.state), invasion.seeded(1e-3 * scale)
+    state = newton(balance, start, positive=drift.infected, floor=1e-12 * scale)
+    near = state is not None and state[drift.infected].max() < scale and isolated(balance, state)
+    return state if near else None
 
 
-def _roots(balance: Balance, invasion: Invasion, scale: float) -> Iterator[Floats]:
-    # Rising sizes find the nearest equilibrium first: far ones can have shares above 1.
-    for size in (0.03, 1.0, 3.0, 10.0, 100.0, 1e4):
-        floor = scale * (1e-15 if invasion.grows and size < 1 else 1e-4)
-        start = invasion.seeded(size * scale)
-        state = newton(balance, start, positive=balance.drift.infected, floor=floor)
-        if state is not None and state[balance.drift.infected].max() > 1e-13 * scale:
-            if isolated(balance, state):
-                yield state
+def _starts(balance: Balance, invasion: Invasion, scale: float) -> Iterator[Floats]:
+    """States near equilibria, from the least infection up: far ones can have shares above 1.
+
+    Infection is held at rising levels by removing it at whatever rate it takes. An equilibrium
+    lies where that rate falls through 0, and two may lie near a peak of it.
+    """
+    if invasion.grows:
+        yield invasion.seeded(0.03 * scale)
+    state, rise = invasion.seeded(1e-3 * scale), 0.0
+    rates: list[float] = []
+    while state[balance.drift.infected].max() < 1e9 * scale and len(rates) < 100:
+        held = _held(balance, state, rise)
+        if held is None:
+            if (rise := rise / 2) < 0.02:
+                break
+            continue
+        state, rise = held[0], min(2 * rise, 1.5) or 1.5
+        rates.append(held[1])
+        falls = len(rates) > 1 and rates[-1] < rates[-2]
+        peaked = len(rates) > 2 and rates[-2] > rates[-3] + 1e-6 * abs(rates[-3])
+        if falls and rates[-1] <= 0 and (rates[-2] > 0 or peaked):
+            yield state
+    if rates and rates[-1] > 0:
+        yield state
+
+
+def _held(balance: Balance, start: Floats, rise: float) -> tuple[Floats, float] | None:
+    """Roughly, the state with exp(`rise`) times the infection, and the removal that holds it."""
+    infected, state = balance.drift.infected, start
+    removed = np.flatnonzero(infected & balance.dynamic)
+    for _ in range(6):
+        residual = balance.residual(state)
+        if residual is None:
+            return None
+        matrix = np.pad(residual.jacobian, (0, 1))
+        matrix[removed, removed] -= residual.values[removed] / state[removed]
+        matrix[removed, -1] = -state[removed]
+        matrix[-1, :-1][infected] = 1 / state[infected] / infected.sum()
+        short = rise - np.log(state[infected] / start[infected]).mean()
+        sizes = np.r_[state, np.abs(matrix.diagonal()).max()]
+        found = solve(matrix, np.r_[-residual.values, short], sizes)
+        if found is None:
+            return None
+        logs = found[:-1][infected] / state[infected]
+        if np.abs(logs).max() > 12:
+            return None
+        new = state + found[:-1]
+        new[infected] = state[infected] * np.exp(logs)
+        settled = np.abs(logs).max() < 0.01 and (np.abs(found[:-1]) <= 0.03 * np.abs(new)).all()
+        state = np.where(balance.drift.nonnegative & (new < 0), state / 10, new)
+        if settled:
+            return state, float(found[-1])
+    return None
 
 
 def _attracts(balance: Balance, state: Floats) -> bool:

@@ -1,6 +1,6 @@
 """Delayed terms as the linearised equations see them: through their Laplace transforms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -34,6 +34,10 @@ class Kernel:
     def abscissa(self) -> float:
         """The transform of the whole, uncut law exists to the right of this."""
         return self.delay.abscissa - self.mortality
+
+    def valid_at(self, z: float) -> "Kernel":
+        """This kernel, with its tail cut if the transform would not exist at `z`."""
+        return self if z > self.edge else replace(self, cut=True)
 
     def envelope(self, left: float, top: float) -> tuple[float, float, float]:
         """(a, b, c) with abs(transform) <= a + min(b, c / y) at x + iy, for x >= left, y <= top.

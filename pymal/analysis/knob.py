@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from operator import index
 from typing import Any
 
 import numpy as np
@@ -64,6 +65,12 @@ class Knob:
             yield self.value * factor if away else self.value / factor
         if not away:
             yield 0.0
+
+
+def as_count(name: str, given: Any, least: int) -> int:
+    if not hasattr(given, "__index__") or index(given) < least:
+        raise InputError(f"{name} = {given!r} cannot be used: give a whole number from {least} up.")
+    return index(given)
 
 
 def as_interval(name: str, given: Any) -> tuple[float, float]:

@@ -50,7 +50,8 @@ class Mesh:
 
     def basis(self, local: Any) -> Floats:
         """The Lagrange polynomials at points of [-1, 1], along a new last axis."""
-        found: Floats = legendre.legvander(local, self.order - 1) @ self._nodal
+        powers = legendre.legvander(np.ravel(local), self.order - 1)
+        found: Floats = (powers @ self._nodal).reshape(*np.shape(local), self.order)
         return found
 
     def locate(self, times: Floats) -> tuple[Indices, Floats]:

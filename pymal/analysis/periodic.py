@@ -95,7 +95,7 @@ class Periodic:
         return _largest([_block_exponent(block, guess or 0.0) for block in blocks])
 
     def _refined(self, quantity: Quantity, name: str, floor: float) -> Estimate:
-        goal = 2e-8 if len(self.season.breaks) else 1e-9
+        goal = 1e-7 if len(self.season.breaks) else 1e-9
         best, error, value = None, np.inf, None
         for level in range(LEVELS):
             before = value

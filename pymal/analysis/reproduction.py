@@ -89,8 +89,7 @@ def r0(
     period
         The period of equations that use ``t`` directly. Forcings state their own.
     """
-    if not isinstance(per, str) or per not in ("generation", "cycle"):
-        raise InputError(f"per = {per!r} is not known: give 'generation' or 'cycle'.")
+    as_per(per)
     drift, named = bind(model)
     period = as_period(period)
     if drift.varies:
@@ -99,6 +98,12 @@ def r0(
         matrix = steady_matrix(uninfected(drift, named))
         value, links = spectral_radius(matrix), matrix != 0
     return value if per == "generation" else value ** cycle_length(drift, links)
+
+
+def as_per(per: str) -> str:
+    if not isinstance(per, str) or per not in ("generation", "cycle"):
+        raise InputError(f"per = {per!r} is not known: give 'generation' or 'cycle'.")
+    return per
 
 
 def threshold(

@@ -87,6 +87,7 @@ def newton(
     logs = np.zeros(free.sum(), dtype=bool) if positive is None else positive[free]
     per_head = np.flatnonzero(logs & balance.dynamic)
     bounded = balance.drift.nonnegative[free] & ~logs & (start[free] >= 0)
+    heading, reversals = 0.0, 0
     for _ in range(60):
         residual = balance.residual(state)
         if residual is None:
@@ -105,8 +106,12 @@ def newton(
         new = _snapped(now, step)
         new[logs] = now[logs] * np.exp(step[logs] / now[logs])
         state[free] = np.where(bounded & (new < 0), now / _GROWTH, new)
-        if logs.any() and new[logs].max() < floor:
-            return None
+        if logs.any():
+            # Where there is no root, the iteration swings to and fro for ever.
+            swing = np.log(new[logs] / now[logs]).mean()
+            reversals, heading = reversals + (swing * heading < -0.25), swing
+            if new[logs].max() < floor or reversals > 5:
+                return None
     return None
 
 

@@ -40,7 +40,7 @@ class Background(NamedTuple):
         """
         model, size = self.drift.model, self.drift.size
         states = np.where(self.drift.infected[:, None], infection, self.states)
-        directions = np.eye(np.count_nonzero(self.drift.infected))[:, :, None]
+        directions = np.eye(len(self.drift.system.infected))[:, :, None]
         delayed: dict[Node, Any] = {}
 
         def leaf(node: Node) -> Any:
@@ -62,7 +62,7 @@ class Background(NamedTuple):
     def slopes(self, roots: Sequence[Node], infection: float = TRACE) -> Floats:
         """The largest size of each root's derivative by each infected state, now or delayed."""
         linear = tangent_of(self.drift.system, roots, np.flatnonzero(self.drift.infected).tolist())
-        largest: Floats = np.zeros((len(roots), np.count_nonzero(self.drift.infected)))
+        largest: Floats = np.zeros((len(roots), len(self.drift.system.infected)))
         for part in self._parts(linear):
             with np.errstate(invalid="ignore"):
                 present = part.values(linear, infection, past=False)
@@ -88,7 +88,7 @@ class Background(NamedTuple):
 
     def _parts(self, roots: Sequence[Node]) -> Iterator["Background"]:
         """Stretches of the times, short enough to hold every node's values at once."""
-        entries = len(graph.ordered(roots)) * int(np.count_nonzero(self.drift.infected))
+        entries = len(graph.ordered(roots)) * len(self.drift.system.infected)
         length = max(1, _MOST_ENTRIES // entries)
         for start in range(0, len(self.times), length):
             part = slice(start, start + length)
@@ -138,13 +138,14 @@ def noise_variance(background: Background) -> Floats:
     position = np.cumsum(drift.infected) - 1
     variance = np.zeros((position[-1] + 1,) * 2)
     coefficients = [coefficient for *_, coefficient in terms]
-    moved = {}
+    moved: list[int] = []
     for (name, state, _), stays, row in zip(
         terms, ~background.vanish(coefficients), background.limit(coefficients), strict=True
     ):
         where = f"{drift.title}: the noise {name!r} on {drift.names([state])}"
         if not drift.infected[state]:
-            moved |= {state: name} if stays else {}
+            if stays and state not in moved:
+                moved.append(state)
         elif stays:
             raise AnalysisError(
                 f"{where} does not vanish at the disease-free state, so infection never dies out "
@@ -159,7 +160,7 @@ def noise_variance(background: Background) -> Floats:
             variance[position[state]] += row**2
     if moved:
         warn(
-            f"{drift.title}: noise keeps {drift.names(list(moved))} moving without infection, but "
+            f"{drift.title}: noise keeps {drift.names(moved)} moving without infection, but "
             "this rate holds the uninfected states at the disease-free state. For the exponent "
             "along their noisy path, use pm.lyapunov_exponent(model, pm.disease_free, "
             "states=model.infected, dt=..., t_end=...)."

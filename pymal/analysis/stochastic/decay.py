@@ -49,7 +49,7 @@ def fit_extinction_rate(
         or to zero.
     """
     check_solution(solution)
-    names = list(name) if isinstance(name, list | tuple) else [name]
+    names: list[Any] = list(name) if isinstance(name, list | tuple) else [name]
     if not names:
         raise InputError(f"name = {name!r} is empty: give a state, such as 'I'.")
     t, order = in_order(solution)

@@ -204,9 +204,9 @@ class _Run:
             drift, _, states, _ = self._background
             system = drift.system
             rates = numbered(drift, [system.rates[index] for index in self._part])
-            slopes = [self._background.slopes(rates, at) for at in (0.0, TRACE)]
+            at_zero, above = (self._background.slopes(rates, at) for at in (0.0, TRACE))
             # Exact zeros let whole terms drop out, where they give the same slopes.
-            same = np.allclose(*slopes, rtol=1e-9, atol=1e10 * TRACE)
+            same = np.allclose(at_zero, above, rtol=1e-9, atol=1e10 * TRACE)
             still = np.ptp(states, axis=1) <= 1e-12 * np.abs(states).max(axis=1)
             levels = np.where(drift.infected, 0.0 if same else TRACE, states[:, 0])
             held = {

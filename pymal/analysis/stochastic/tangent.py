@@ -26,7 +26,8 @@ TRACE = 1e-60
 
 def irregular(count: int) -> Floats:
     """Numbers between 1 and 2 that no symmetry of a model will share."""
-    return 1 + np.sqrt(np.arange(2.0, count + 2) * np.pi) % 1
+    numbers: Floats = 1 + np.sqrt(np.arange(2.0, count + 2) * np.pi) % 1
+    return numbers
 
 
 def tangent_of(system: System, roots: Sequence[Node], perturbed: Sequence[int]) -> list[Node]:

@@ -1,0 +1,218 @@
+"""Derivatives of R0, a growth rate or an equilibrium by all parameters at once.
+
+Each quantity solves some equations. Weighting those with a left null vector or an adjoint solution
+gives one number whose gradient, found in one backward pass, is the quantity's.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymal.analysis.conservation import conserved
+from pymal.analysis.differences import Changes, adjustable, differenced, summed
+from pymal.analysis.drift import Drift, kernels_of
+from pymal.analysis.invasion import balance_near
+from pymal.analysis.linear import classes
+from pymal.analysis.solving import Balance, isolated, solve
+from pymal.analysis.tape import Tape
+from pymal.analysis.uninfected import Uninfected, bind, stated_state, uninfected
+from pymal.errors import AnalysisError, InputError
+from pymal.language.model import Model
+from pymal.parameters import lookup
+from pymal.parameters.fields import Floats
+from pymal.symbolic import graph
+from pymal.symbolic.calculus import differentiate
+from pymal.symbolic.graph import Node
+
+
+class Weighted:
+    """A weighted sum of expressions at a constant state, with its gradient.
+
+    Delayed term k is its expression times its transform at ``exponents[k]``.
+    """
+
+    def __init__(
+        self, model: Model, tape: Tape, inputs: Floats, weights: Floats, exponents: Floats
+    ) -> None:
+        self.model, self.tape, self._exponents = model, tape, exponents
+        factors = self.factors(model)
+        self._values = values = tape.load(model)
+        values[: tape.states] = inputs
+        tape.run(model, values, lambda terms, given: factors[terms] * given)
+        self.value = float(weights @ values[tape.rows[: len(weights)]])
+        self._adjoint = tape.pull_back(tape.slopes(values, factors), weights)
+        self.by_input = self._adjoint[: tape.states]
+        expressions = values[tape.rows[len(tape.rows) - len(factors) :]]
+        self.by_factor = self._adjoint[tape.variables[tape.states :]] * expressions
+
+    def factors(self, model: Model, derivative: int = 0) -> Floats:
+        pairs = list(zip(kernels_of(model, self.tape.delayed), self._exponents, strict=True))
+        found = {
+            (kernel, z): kernel.valid_at(z).transform(z, derivative)
+            for kernel, z in dict.fromkeys(pairs)
+        }
+        return np.array([found[pair] for pair in pairs], dtype=np.float64)
+
+    def changes(self) -> Changes:
+        """p d/dp of the sum, with the inputs held fixed."""
+        direct: Changes = {}
+        for name, nodes in self.tape.parameters.items():
+            places = self.tape.places(nodes)
+            values = self._values[places]
+            entries = np.zeros(np.shape(lookup(self.model, name)))
+            entries.flat[[node.value[1] or 0 for node in nodes]] = (
+                np.where(values == 0, 0.0, self._adjoint[places]) * values
+            )
+            direct[name] = entries
+        timing = [arg for term in self.tape.delayed for arg in term.args[1:]]
+        names = used_by(self.model, timing)
+        delays = differenced(lambda m: float(self.by_factor @ self.factors(m)), self.model, names)
+        return summed(direct, delays)
+
+
+def used_by(model: Model, nodes: Sequence[Node]) -> list[str]:
+    """The parameters that enter `nodes`, those within distributions too."""
+    used = {node.value[0] for node in graph.ordered(nodes) if node.op == "parameter"}
+    prefixes = tuple(f"{name}." for name in used)
+    return [name for name in adjustable(model) if name in used or name.startswith(prefixes)]
+
+
+def _rates(drift: Drift, state: Floats, weights: Floats) -> Weighted:
+    return Weighted(drift.model, drift.tape, state, weights, np.zeros(len(drift.kernels)))
+
+
+def _multipliers(balance: Balance, state: Floats, gradient: Floats) -> Floats:
+    """Weights of the equations that cancel the dependence of a quantity on the state."""
+    residual, free = balance.residual(state), balance.free
+    found = None
+    if residual is not None:
+        rounding = balance.drift.at(state).rounding[free]
+        sizes = 1 / np.where(rounding > 0, rounding, rounding.max() or 1.0)
+        found = solve(residual.jacobian.T, -gradient[free], sizes)
+    if found is None:
+        raise AnalysisError(
+            f"The equilibrium of {balance.drift.title} does not move smoothly with the parameters "
+            "here, so there are no sensitivity indices."
+        )
+    weights = np.zeros(len(state))
+    weights[free] = found
+    return weights
+
+
+def _through_disease_free(found: Uninfected, gradient: Floats) -> Changes:
+    """The changes in a quantity that come from the disease-free state's moving."""
+    drift, state = found.drift, found.state
+    balance = Balance(drift, ~drift.infected)
+    gradient = np.where(balance.free, gradient, 0.0)
+    if not gradient.any():
+        return {}
+    if isolated(balance, state):
+        return _rates(drift, state, _multipliers(balance, state, gradient)).changes()
+
+    def weighted(model: Model) -> float:
+        changed, named = bind(model)
+        return float(gradient @ stated_state(changed, named or {}))
+
+    return differenced(weighted, drift.model)
+
+
+def _tangent(drift: Drift) -> tuple[Tape, Floats]:
+    """The linearised infected equations, with new infections times s, and which terms are linear.
+
+    The tape's inputs are the state, the departure of each infected state from it, and s.
+    """
+    cache, n = drift.system.cache, drift.size
+    if "tangent" not in cache:
+        infected = np.flatnonzero(drift.infected).tolist()
+        direction = {graph.state(i): graph.state(n + k) for k, i in enumerate(infected)}
+        rates = differentiate([drift.system.drift[i] for i in infected], direction)
+
+        def linear_nodes(roots: list[Node]) -> set[Node]:
+            found = set(direction.values())
+            for node in graph.ordered(roots):
+                if not found.isdisjoint(node.args):
+                    found.add(node)
+            return found
+
+        marks = [node for node in linear_nodes(rates) if node.op == "infection"]
+        plain = graph.substitute(rates, dict.fromkeys(marks, graph.ZERO))
+        new = differentiate(rates, {mark: mark for mark in marks})
+        s = graph.state(n + len(infected))
+        rows = [
+            graph.apply("add", a, graph.apply("multiply", s, b))
+            for a, b in zip(plain, new, strict=True)
+        ]
+        tape, linear = Tape(rows, n + len(infected) + 1), linear_nodes(rows)
+        cache["tangent"] = tape, np.array([1.0 * (term in linear) for term in tape.delayed])
+    found: tuple[Tape, Floats] = cache["tangent"]
+    return found
+
+
+def _null_vectors(matrix: Floats, slope: Floats, scale: float, name: str) -> tuple[Floats, Floats]:
+    """Left and right null vectors, where a change of `scale` in the unknown adds `slope`."""
+    from scipy.linalg import eig
+
+    found = []
+    for part in classes(matrix != 0):
+        square = np.ix_(part, part)
+        roots, left, right = eig(matrix[square], left=True)
+        for k in np.argsort(np.abs(roots))[:2]:
+            w, v = left[:, k].real, right[:, k].real
+            if abs(roots[k] * (w @ v)) < 1e-9 * scale * abs(w @ slope[square] @ v):
+                vectors = np.zeros((2, len(matrix)))
+                vectors[:, part] = w, v
+                found.append(vectors)
+    if len(found) != 1:
+        raise AnalysisError(
+            f"{name} is shared by parts of the model that do not infect each other, so it has no "
+            "derivative here. Couple the parts, or analyse one of them."
+        )
+    return found[0][0], found[0][1]
+
+
+def outbreak_changes(
+    found: Uninfected, matrix: Floats, slope: Floats, *, r0: float | None = None, z: float = 0.0
+) -> Changes:
+    """The changes in `r0`, or if that is None in the growth rate `z`.
+
+    `matrix` is the singular matrix of the infected states there, and `slope` is F or the identity.
+    """
+    drift = found.drift
+    s = 1 / r0 if r0 else 1.0
+    name, scale = ("R0", s) if r0 else ("The extinction rate", max(abs(z), np.abs(matrix).max()))
+    left, right = _null_vectors(matrix, slope, scale, name)
+    tape, linear = _tangent(drift)
+    inputs = np.r_[np.where(drift.infected, 1e-60, found.state), right, s]
+    total = Weighted(drift.model, tape, inputs, left, z * linear)
+    if r0:
+        factor = r0**2 / total.by_input[-1]
+    else:
+        factor = 1 / (left @ right - (total.by_factor * linear) @ total.factors(drift.model, 1))
+    changes = summed(total.changes(), _through_disease_free(found, total.by_input[: drift.size]))
+    return {name: factor * change for name, change in changes.items()}
+
+
+def endemic_changes(found: Uninfected, state: Floats, target: Node) -> tuple[float, Changes]:
+    """The value of the expression `target` at the endemic `state`, and its changes."""
+    drift = found.drift
+    tape = Tape([target], drift.size)
+    wanted = Weighted(drift.model, tape, state, np.ones(1), np.zeros(len(tape.delayed)))
+    balance = balance_near(drift, found.state)
+    weights = _multipliers(balance, state, wanted.by_input)
+    changes = summed(wanted.changes(), _rates(drift, state, weights * balance.dynamic).changes())
+    if (laws := balance.conserved) is None:
+        return wanted.value, changes
+
+    def shortfall(model: Model) -> float:
+        changed, named = bind(model)
+        moved = conserved(changed, found.state, laws.rows)
+        if len(moved.rows) != len(laws.rows):
+            raise InputError("This change leaves a total no longer conserved.")
+        start = changed.at(uninfected(changed, named).state)
+        gap = moved.totals(start) - moved.totals(changed.at(state))
+        # Rounding in the totals must not pass for an effect.
+        return float(
+            weights[laws.rows] @ (gap * (np.abs(gap) > 1e-13 * np.abs(moved.totals(start))))
+        )
+
+    return wanted.value, summed(changes, differenced(shortfall, drift.model))
