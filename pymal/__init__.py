@@ -5,6 +5,7 @@ from pymal import delays, events, forcing, incidence, models
 from pymal.analysis.crossing import Hopf, hopf
 from pymal.analysis.equilibrium import disease_free, endemic, equilibria
 from pymal.analysis.extinction import ExtinctionRate, extinction_rate
+from pymal.analysis.indices import Sensitivity, sensitivity
 from pymal.analysis.reproduction import NextGenerationMatrix, next_generation_matrix, r0, threshold
 from pymal.analysis.spectrum import Stability, stability
 from pymal.analysis.stochastic.averages import time_average
@@ -65,6 +66,7 @@ __all__ = [
     "Rate",
     "Report",
     "ReproducibilityWarning",
+    "Sensitivity",
     "SimulationError",
     "Solution",
     "Stability",
@@ -97,6 +99,7 @@ __all__ = [
     "r0",
     "report",
     "resume",
+    "sensitivity",
     "simulate",
     "stability",
     "step_error",
