@@ -3,6 +3,7 @@
 from malcore import __version__
 from pymal import delays, events, forcing, incidence, models
 from pymal.analysis.crossing import Hopf, hopf
+from pymal.analysis.diagram import Bifurcation, Branch, bifurcation
 from pymal.analysis.equilibrium import disease_free, endemic, equilibria
 from pymal.analysis.extinction import ExtinctionRate, extinction_rate
 from pymal.analysis.indices import Sensitivity, sensitivity
@@ -44,6 +45,8 @@ from pymal.simulation.stepper import stepper
 __all__ = [
     "AnalysisError",
     "Averted",
+    "Bifurcation",
+    "Branch",
     "Comparison",
     "Counts",
     "Delay",
@@ -75,6 +78,7 @@ __all__ = [
     "Summary",
     "Vector",
     "__version__",
+    "bifurcation",
     "compare",
     "count_flow",
     "delayed",
