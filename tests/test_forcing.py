@@ -145,3 +145,22 @@ def test_equations_see_the_same_values(forcing):
         trace(model).rates, lambda leaf: t if leaf.op == "time" else leaf_value(model, leaf)
     )
     np.testing.assert_allclose(np.squeeze(rates), forcing(t))
+
+
+@pytest.mark.parametrize(
+    ("forcing", "integral"),
+    [
+        (Table(TIMES, VALUES, outside="hold"), 2 + 7.5 + 2 + 4 + 2 * 12),
+        (Table(TIMES, VALUES, period=11), 2 * (7.5 + 2 + 4 + 4.5)),
+        (Table(TIMES, VALUES, period=11, interpolation="step"), 2 * (3 + 4 + 0 + 6)),
+    ],
+)
+def test_switches_on_the_grid_are_integrated_exactly(forcing, integral):
+    solution = pm.simulate(Forced(beta=forcing), 22, {"x": 0}, dt=0.1, vary={"beta.scale": [1, 3]})
+    np.testing.assert_allclose(solution["x"][:, -1], [integral, 3 * integral], rtol=1e-13)
+
+
+def test_a_run_may_not_leave_its_table():
+    model = Forced(beta=Seasonal(1, 0.5) * Table(TIMES, VALUES))
+    with pytest.raises(pm.InputError, match=r"beta.* is a table from t = 2 to 10"):
+        pm.simulate(model, (2, 11), {"x": 0}, dt=0.5)

@@ -284,3 +284,21 @@ def test_a_state_named_like_a_dimension():
     result = box(({"t": (("t",), [5.0, 6])}, {"t": (("t",), [0.0, 1])}))
     assert result.to_dataframe().to_dict("list") == {"t_": [0, 1], "t": [5, 6]}
     assert result.to_xarray()["t"].dims == ("t_",)
+
+
+def test_a_simulation_comes_back(tmp_path):
+    class Noisy(pm.Model):
+        states = ("β",)
+        lag: pm.Delay = pm.delays.Gamma(mean=2, sd=1)
+
+        def equations(self, t, state):
+            return {"β": pm.delayed(state["β"], self.lag) + 0.01 * pm.noise("w")}
+
+    solution = pm.simulate(
+        Noisy(), 2, {"β": [1, 2]}, dt=0.5, paths=range(4, 7), seed=1, vary={"lag.mean": [2, 3]}
+    )
+    solution.save(tmp_path / "run.npz")
+    loaded = pm.load(tmp_path / "run.npz")
+    assert_same(loaded["β"], solution["β"])
+    assert_same(loaded.provenance, solution.provenance)
+    assert loaded.to_dataframe()["β"].tolist() == solution["β"].ravel().tolist()
