@@ -269,7 +269,7 @@ def report(model: Model, *, seed: Seed | None = None) -> Report:
             state = found[part] = attempt(part, find, model)
             label = f"{part}_stability"
             found[label] = None if state is None else attempt(label, stability, model, state)
-        claims: list[PublishedValue] = attempt("published", _claims, model) or []
+        claims = attempt("published", _claims, model) or []
     notes = []
     for warning in caught:
         if issubclass(warning.category, ModelWarning):
@@ -290,8 +290,8 @@ def report(model: Model, *, seed: Seed | None = None) -> Report:
 
 def _claims(model: Model) -> list[PublishedValue]:
     where = f"{type(model).__name__}.published_values()"
-    claims = getattr(model, "published_values", list)()
-    claims = list(claims) if np.iterable(claims) else [None]
+    returned: Any = getattr(model, "published_values", list)()
+    claims = list(returned) if np.iterable(returned) else [returned]
     known = ["r0", "r0_per_cycle", "extinction_rate"]
     known += [f"{part}.{name}" for part in ("disease_free", "endemic") for name in model.states]
     for claim in claims:

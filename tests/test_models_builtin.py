@@ -264,3 +264,27 @@ def test_ross_macdonald_shares_stay_shares_under_intense_transmission():
     assert x["I_h"].max() > 0.85
     assert (x["S_h"] + x["I_h"]).max() <= 1.01
     assert (x["S_m"] + x["I_m"]).max() <= 1
+
+
+@pytest.mark.parametrize(
+    ("model", "state", "removal", "recovery", "maturing"),
+    [
+        (DelayedSEIRS(mu=0.01, B=0.01), "I", 0.0601, 0.05, math.exp(-0.15)),
+        (pm.models.VectorHostSEIRS(mu=0.01, B=200), "I", 0.0601, 0.05, math.exp(-0.15)),
+        (Vigilant(alpha_h=0.09, gamma=0.02, mu_h=0.01), "I_h", 0.03, 0.02, 0.81),
+        (DelayedStandardIncidence(), "I_h", 0.01, None, 1),
+        (TemporaryImmunity(delta=0), "i_h", 0.0239, 0.0238, 1),
+        (TemporaryImmunityCounts.preset("balanced"), "I_H", 0.0239, 0.0238, 1),
+        (RossMacdonald(), "I_h", 0.01, 0.01, math.exp(-0.15)),
+    ],
+)
+def test_named_flows_balance_at_the_endemic_state(model, state, removal, recovery, maturing):
+    level = pm.endemic(model)
+    for name, rate in (
+        ("infections", removal / maturing),
+        ("cases", removal),
+        ("recoveries", recovery),
+    ):
+        if rate is not None:
+            week = pm.count_flow(model, name, [0, 7], level, dt=0.25).values[..., 0]
+            assert week == pytest.approx(7 * rate * level[state], rel=1e-9), name

@@ -164,7 +164,7 @@ def test_susceptibles_persist_in_the_mean():
     history = model.consistent_history(S=1.0, I=0.3)
     run = pm.simulate(model, 20_000, history, dt=0.5, paths=4, seed=1, on_negative="ignore")
     assert model.published_mean_susceptibles() == 2
-    assert run["S"].mean(axis=-1) == pytest.approx(2, rel=2e-3)
+    assert pm.time_average(run, "S") == pytest.approx(2, rel=2e-3)
     assert model.replace(beta=1).published_mean_susceptibles() is None
     assert model.replace(sigma_S=0.1).published_mean_susceptibles() is None
 

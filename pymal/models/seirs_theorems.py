@@ -1,7 +1,4 @@
-"""What Wanduku's two papers state about `DelayedSEIRS`, as they state it.
-
-"Persistence" below is Wanduku and Oluyede, and "extinction" is Wanduku (2019).
-"""
+"""What Wanduku's two papers state about `DelayedSEIRS`, as they state it."""
 
 import math
 from contextlib import suppress
@@ -15,8 +12,8 @@ from pymal.models.presets import ModelWithPresets
 from pymal.parameters import as_number, lookup
 from pymal.report import PublishedValue
 
-_PERSISTENCE = "Wanduku and Oluyede"
-_EXTINCTION = "Wanduku 2019"
+_FIRST_PAPER = "Wanduku and Oluyede"
+_SECOND_PAPER = "Wanduku 2019"
 
 
 class ExtinctionConditions(NamedTuple):
@@ -190,18 +187,18 @@ class SEIRSTheorems(ModelWithPresets):
 
     def published_values(self) -> list[PublishedValue]:
         """What `pymal.report` sets beside the true values."""
-        values = [PublishedValue("r0", self.published_r0(), f"{_PERSISTENCE} (2.2)")]
+        values = [PublishedValue("r0", self.published_r0(), f"{_FIRST_PAPER} (2.2)")]
         if not all(isinstance(law(self, name), Constant) for name in ("T1", "T2", "T3")):
             values += [
-                PublishedValue("r0", self.published_r0_distributed(), f"{_PERSISTENCE} (2.3)")
+                PublishedValue("r0", self.published_r0_distributed(), f"{_FIRST_PAPER} (2.3)")
             ]
         bounds = []
         if (rate := self.published_extinction_rate()) > 0 and not self._noisy_deaths():
-            bounds += [("extinction_rate", rate, f"{_PERSISTENCE}, Theorem 5.1")]
+            bounds += [("extinction_rate", rate, f"{_FIRST_PAPER}, Theorem 5.1")]
         if (rate := self.published_noisy_extinction_rate()) > 0:
-            bounds += [("extinction_rate", rate, f"{_EXTINCTION}, Theorem 5.1")]
+            bounds += [("extinction_rate", rate, f"{_SECOND_PAPER}, Theorem 5.1")]
         with suppress(AnalysisError):  # The lemma says nothing without an endemic state.
-            lemma, source = self.published_permanence(), f"{_PERSISTENCE}, Lemma 3.1"
+            lemma, source = self.published_permanence(), f"{_FIRST_PAPER}, Lemma 3.1"
             bounds += [("endemic.S", lemma.v1, source), ("endemic.I", lemma.v2, source)]
         caveat = "" if self._incidence_is_admissible() else " (G breaks its assumptions)"
         return values + [

@@ -23,9 +23,10 @@ def _new_cases(expression: Any) -> Any:
 class TemporaryImmunity(ModelWithPresets):
     """People who recover with or without a passing immunity, and mosquitoes, as shares.
 
-    From Tumwiine, Mugisha and Luboobi's 2007 paper on malaria in a host and vector with temporary
-    immunity. The states are ``s_h``, ``i_h`` and ``i_v``. The remaining shares ``r_h`` and ``s_v``
-    are outputs.
+    From Tumwiine, Mugisha and Luboobi, "A mathematical model for the dynamics of malaria in a
+    human host and mosquito vector with temporary immunity" (2007).
+
+    The states are ``s_h``, ``i_h`` and ``i_v``. The other shares, ``r_h`` and ``s_v``, are outputs.
 
     The defaults, also the preset ``"illustration"``, are made up.
 
