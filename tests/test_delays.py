@@ -323,6 +323,9 @@ def test_a_light_distant_part_of_a_mixture_is_kept():
 def test_a_tail_too_long_to_hold_names_the_remedy():
     with pytest.raises(pm.LimitError, match="Truncated"):
         LogNormal(mean=20, sd=500).cell_moments(0.1, 0)
+    with pytest.raises(pm.LimitError, match="Truncated"):
+        as_distribution(stats.zipf(2.5)).atoms()
+    assert Truncated(stats.zipf(1.5), 2).atoms()[1][0] == pytest.approx(1 / (1 + 2**-1.5))
     assert Truncated(stats.halfcauchy(), 100).expectation == pytest.approx(
         math.log(10_001) / 2 / math.atan(100), rel=1e-13
     )

@@ -193,6 +193,7 @@ def test_a_damaged_file_is_refused_or_unharmed(saved):
             data[place] ^= 1 << int(random.integers(8))
         else:
             data[place : place + int(random.choice([3, 10**6]))] = random.bytes(trial % 4)
+        saved.unlink()  # overwriting makes some file systems wait for the disk
         saved.write_bytes(data)
         try:
             assert_same(pm.load(saved), original)

@@ -138,8 +138,7 @@ class Truncated(Distribution, kw_only=False):
         return min(self.high, self._law._end)
 
     def _reach(self) -> float:
-        beyond = self._law._sf(np.array([self.high]))[0] > TAIL_MASS
-        return self.high if beyond else min(self.high, self._law.reach)
+        return self.high if 1 - self._kept > TAIL_MASS else min(self.high, self._law.reach)
 
     def _cdf(self, t: Floats) -> Floats:
         return self._law._cdf(np.minimum(t, self.high)) / self._kept

@@ -76,7 +76,7 @@ class _SciPy(Distribution):
         if scipy_objects.stock_name(getattr(self.law, "dist", None)):
             return repr(self)
         # A user's own class may keep parameters that its text does not show.
-        return repr(self), self._landmarks().tobytes()
+        return repr(self), self._landmarks().tobytes(), self._cdf(self._landmarks()).tobytes()
 
     def _call(self, method: str, *arguments: Any) -> Floats:
         function = getattr(self.law, method, None) or getattr(self.law, _NEWER_NAMES[method])
@@ -203,13 +203,31 @@ class SciPyDensity(_UnknownTail, Density):
 
 
 class SciPyDiscrete(_UnknownTail):
-    """A discrete distribution of SciPy's: point masses one unit of time apart."""
+    """A discrete distribution of SciPy's: point masses one unit of time apart.
 
-    def _sf(self, t: Floats) -> Floats:
-        return self._call("sf", self._first + np.floor(t - self._first + 1e-9))
+    Only its masses are used. SciPy's other methods often sum them, without bound in a heavy tail.
+    """
 
     def _cdf(self, t: Floats) -> Floats:
-        return self._call("cdf", self._first + np.floor(t - self._first + 1e-9))
+        lags, masses, _ = self._whole
+        return np.asarray(np.append(0, masses.cumsum())[np.searchsorted(lags, t, side="right")])
+
+    def _sf(self, t: Floats) -> Floats:
+        lags, masses, _ = self._whole
+        unbounded = self._end == math.inf
+        if unbounded and (self._whole.total < 0.5 or masses[-1] * len(lags) > TAIL_MASS):
+            raise LimitError(
+                f"{self!r} has more than {_MOST_TAIL_ATOMS:,} likely values. {HEAVY_TAIL_REMEDY}"
+            )
+        above = np.append(masses[::-1].cumsum()[::-1], 0)
+        return np.asarray(above[np.searchsorted(lags, t, side="right")])
+
+    def _landmarks(self) -> Floats:
+        steps = np.arange(64.0)
+        while self._masses(steps).sum() < 0.9 and len(steps) < _MOST_TAIL_ATOMS:
+            steps = np.arange(4.0 * len(steps))
+        quantiles = np.searchsorted(self._masses(steps).cumsum(), [0.1, 0.5, 0.9])
+        return np.asarray(self._first + quantiles, dtype=np.float64)
 
     @cached_property
     def _first(self) -> float:
@@ -223,13 +241,8 @@ class SciPyDiscrete(_UnknownTail):
     def _reach(self) -> float:
         if self._end < math.inf:
             return self._end
-        # From the masses themselves, since SciPy often sums them to get 1 - cdf.
-        lags, masses, _ = self._whole
-        if len(lags) > _MOST_TAIL_ATOMS and masses[-1] * len(lags) > TAIL_MASS:
-            raise LimitError(
-                f"{self!r} has more than {_MOST_TAIL_ATOMS:,} likely values. {HEAVY_TAIL_REMEDY}"
-            )
-        return float(lags[np.flatnonzero(masses[::-1].cumsum()[::-1] > TAIL_MASS)[-1]])
+        lags = self._whole.lags
+        return float(lags[np.argmax(self._sf(lags) <= TAIL_MASS)])
 
     def _up_to(self, high: float) -> Measure:
         count = min(high, self._end) - self._first + 1 + 1e-9
