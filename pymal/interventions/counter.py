@@ -9,7 +9,7 @@ import numpy as np
 from pymal.errors import InputTypeError, ModelError, unknown_name
 from pymal.language.model import Model, State
 from pymal.language.system import System
-from pymal.language.tracing import _check_linear_in_noise, symbolic, symbolic_state
+from pymal.language.tracing import check_linear_in_noise, symbolic, symbolic_state
 from pymal.parameters.fields import Floats
 from pymal.simulation.events import model_under_events
 from pymal.symbolic import graph
@@ -97,7 +97,7 @@ def _named_rate(system: System, name: str, title: str) -> Symbol:
 
 def _with_count(system: System, rate: Symbol) -> System:
     counted = system.with_states(dict(zip(COUNT_STATES, (0 * rate, rate), strict=True)))
-    _check_linear_in_noise(counted, "With the flow, the model")
+    check_linear_in_noise(counted, "With the flow, the model")
     carried: dict[int, Node] = {}
     for i, j in zip(*(counted.states[name].indices for name in COUNT_STATES), strict=True):
         bulk, remainder = Symbol(graph.state(i)), Symbol(graph.state(j))

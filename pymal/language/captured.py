@@ -4,10 +4,12 @@ A notebook user who edits a global and runs again expects new results, not the c
 """
 
 import inspect
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from functools import partial
-from types import CodeType, FunctionType
+from types import CodeType, FunctionType, MethodType, SimpleNamespace
 from typing import Any
+
+import numpy as np
 
 from pymal.parameters import Component
 from pymal.parameters.component import hashable, walk
@@ -18,7 +20,7 @@ class Captured:
 
     def __init__(self, model: Component) -> None:
         self._readers: list[Callable[[], Any]] = []
-        self._seen: set[int] = set()
+        self._seen: dict[int, Any] = {}
         for value in (model, *(value for _, value in walk(model))):
             self._follow(type(value) if isinstance(value, Component) else value)
         self._values = self._read()
@@ -33,21 +35,37 @@ class Captured:
         value = reader()
         if not inspect.ismodule(value):
             self._readers.append(reader)
-            # Libraries do not change under a running program: stay in the user's own module.
-            if getattr(value, "__module__", None) == module:
-                self._follow(value)
+            self._follow_own(value, module)
+
+    def _follow_own(self, value: Any, module: str) -> None:
+        """Libraries do not change under a running program: stay in the user's own module."""
+        if id(value) in self._seen:
+            return
+        if isinstance(value, partial) or getattr(value, "__module__", None) == module:
+            self._follow(value)
+        elif (entries := _entries(value)) is not None:
+            self._seen[id(value)] = value
+            for entry in entries:
+                self._follow_own(entry, module)
 
     def _follow(self, value: Any) -> None:
         module = getattr(value, "__module__", None) or ""
         if id(value) in self._seen or module.partition(".")[0] in ("pymal", "builtins"):
             return
-        self._seen.add(id(value))
+        self._seen[id(value)] = value
         if isinstance(value, FunctionType):
             for name in _names(value.__code__):
                 if name in value.__globals__:
                     self._watch(partial(value.__globals__.get, name), module)
             for cell in value.__closure__ or ():
                 self._watch(partial(_contents, cell), module)
+            for defaults in ("__defaults__", "__kwdefaults__"):
+                self._watch(partial(getattr, value, defaults), module)
+        elif isinstance(value, MethodType):
+            self._follow(value.__self__)
+        elif isinstance(value, partial):
+            self._follow(value.func)
+            self._watch(lambda: (value.args, value.keywords), module)
         elif isinstance(value, type):
             for base in value.__bases__:
                 self._follow(base)
@@ -57,7 +75,7 @@ class Captured:
                     self._follow(getattr(member, "fget", getattr(member, "__func__", None)))
         elif hasattr(value, "__dict__"):
             self._follow(type(value))
-            self._readers.append(partial(_public_attributes, value))
+            self._watch(partial(_public_attributes, value), module)
 
 
 def _names(code: CodeType) -> Iterator[str]:
@@ -78,9 +96,23 @@ def _public_attributes(instance: Any) -> dict[str, Any]:
     return {name: value for name, value in vars(instance).items() if not name.startswith("_")}
 
 
-def _snapshot(value: Any, depth: int = 3) -> Hashable:
-    if isinstance(value, dict):
-        value = [*value.keys(), *value.values()]
-    if isinstance(value, list | tuple):
-        return tuple(_snapshot(entry, depth - 1) for entry in value) if depth else None
+def _entries(value: Any) -> list[Any] | None:
+    """What a plain container holds; None for anything else."""
+    if isinstance(value, SimpleNamespace):
+        value = vars(value)
+    if isinstance(value, Mapping):
+        return [*value.keys(), *value.values()]
+    return list(value) if isinstance(value, list | tuple | set) else None
+
+
+def _snapshot(value: Any, around: tuple[int, ...] = ()) -> Hashable:
+    """Equal for equal contents. `around` are the containers that it is in, as it may be one."""
+    if id(value) in around:
+        return None
+    if hasattr(value, "axes") and hasattr(value, "to_numpy"):  # pandas
+        return _snapshot([np.asarray(part) for part in (*value.axes, value)])
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return _snapshot(value.tolist(), (*around, id(value)))
+    if (entries := _entries(value)) is not None:
+        return tuple(_snapshot(entry, (*around, id(value))) for entry in entries)
     return hashable(value)

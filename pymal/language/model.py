@@ -1,5 +1,6 @@
 """The base class of models."""
 
+import unicodedata
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -11,6 +12,8 @@ class State:
     """The states as ``equations`` sees them: ``state.I``, or ``state["I"]`` for any name."""
 
     def __init__(self, values: Mapping[str, Any]) -> None:
+        # Python rewrites some letters in `state.name`, such as the micro sign to the Greek mu.
+        self.__dict__.update({unicodedata.normalize("NFKC", n): v for n, v in values.items()})
         self.__dict__.update(values)
 
     def __getitem__(self, name: str) -> Any:

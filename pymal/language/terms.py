@@ -1,6 +1,5 @@
 """The terms that the language adds to NumPy's functions."""
 
-import operator
 from typing import Any
 
 import numpy as np
@@ -34,9 +33,16 @@ def _as_delay(delay: Any) -> Any:
         return [_as_delay(entry) for entry in delay]
     if isinstance(delay, Symbol | np.ndarray | int | float | np.number):
         return delay
+    if hasattr(delay, "__array__"):
+        return np.asarray(delay)
     distribution = as_distribution(delay, "delay")
-    symbolic = {name: v.node for name, v in walk(distribution) if isinstance(v, Symbol)}
-    return Symbol(graph.law(distribution, symbolic))
+    symbols = {name: v for name, v in walk(distribution) if isinstance(v, Symbol)}
+    if not symbols:
+        return Symbol(graph.law(distribution, {}))
+    return elementwise(
+        lambda *nodes: graph.law(distribution, dict(zip(symbols, nodes, strict=True))),
+        *symbols.values(),
+    )
 
 
 def _delayed(expression: Node, delay: Node, mortality: Node) -> Node:
@@ -79,7 +85,9 @@ def noise(name: str, size: int | None = None) -> Any:
         raise ModelError(f"pm.noise got the name {name!r}: give a string, such as 'biting'.")
     if size is None:
         return Symbol(graph.noise(name))
-    check_size(operator.index(size))
+    if not isinstance(size, int | np.integer) or size < 1:
+        raise ModelError(f"pm.noise got size = {size!r}: give an int of at least 1.")
+    check_size(size)
     return as_symbol([graph.noise(f"{name}[{group}]") for group in range(size)])
 
 

@@ -1,9 +1,10 @@
 """Running a model's equations on symbols, once for each structure."""
 
+import contextlib
 import math
 import threading
 from collections import OrderedDict
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from pymal.language.system import System, Variable, flatten, lay_out
 from pymal.parameters import Component
 from pymal.parameters.component import hashable, values_of
 from pymal.symbolic import graph
-from pymal.symbolic.symbol import Symbol, as_symbol, check_size
+from pymal.symbolic.symbol import Symbol, as_symbol, check_size, counting_nodes
 
 Shapes = Mapping[str, tuple[int, ...]]
 
@@ -33,6 +34,10 @@ def trace(model: Model, shapes: Shapes | None = None) -> System:
     check_model(model)
     known = {name: shape for name, shape in (shapes or {}).items() if shape}
     for name, size in model.sizes().items():
+        if not isinstance(size, int | np.integer) or size < 1:
+            raise ModelError(
+                f"{type(model).__name__}.sizes() gives {name} = {size!r}: give an int above 0."
+            )
         if known.setdefault(name, (size,)) != (size,):
             raise InputError(
                 f"{name} was given shape {known[name]}, but {type(model).__name__} has {size} "
@@ -44,7 +49,7 @@ def trace(model: Model, shapes: Shapes | None = None) -> System:
         if entry:
             _systems.move_to_end(key)
     if entry is None or entry[1].changed():
-        entry = _trace(model, known), Captured(model)
+        entry = trace_afresh(model, known), Captured(model)
         with _lock:
             _systems[key] = entry
             if len(_systems) > _CACHED_SYSTEMS:
@@ -108,10 +113,12 @@ def symbolic_state(layout: Mapping[str, Variable]) -> State:
     return State({name: variable.symbol() for name, variable in layout.items()})
 
 
-def _trace(model: Model, known: Shapes) -> System:
+def trace_afresh(model: Model, known: Shapes) -> System:
+    """The system of `model`, without the cache. Its parameters may hold symbols."""
     title = type(model).__name__
     _check_names(model, known)
-    shapes = {name: known.get(name, ()) for name in model.states}
+    stated = _stated_shapes(model)
+    shapes = {name: known.get(name, stated.get(name, ())) for name in model.states}
     layout, rates = _rates(model, shapes)
     # A scalar state whose rate is a vector is a vector: widen it and trace again.
     while wider := {n: r.shape for n, r in rates.items() if r.shape and not shapes[n]}:
@@ -123,10 +130,7 @@ def _trace(model: Model, known: Shapes) -> System:
                 f"{title}: the state {name} has shape {shapes[name]} but its equation has shape "
                 f"{rate.shape}. Give the state and the parameters one value a group."
             )
-    outputs = _symbols(
-        symbolic(model).outputs(Symbol(graph.TIME), symbolic_state(layout)),
-        f"{title}.outputs",
-    )
+    outputs = _run(symbolic(model).outputs, layout, f"{title}.outputs")
     for name, value in outputs.items():
         if name in layout:
             raise ModelError(f"{title}: the output {name!r} is also a state. Rename the output.")
@@ -145,8 +149,17 @@ def _trace(model: Model, known: Shapes) -> System:
         nonnegative=tuple(range(len(flat_rates))) if model.nonnegative else (),
     )
     check_size(len(system.nodes))
-    _check_linear_in_noise(system, title)
+    check_linear_in_noise(system, title)
     return system
+
+
+def _stated_shapes(model: Model) -> Shapes:
+    """The shapes of the values in ``disease_free()``, which may work only on numbers or symbols."""
+    for subject in (model, symbolic(model)):
+        # A model without that state can still be simulated, and the analysis reports its faults.
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            return {name: np.shape(v) for name, v in (subject.disease_free() or {}).items()}
+    return {}
 
 
 def _check_names(model: Model, known: Shapes) -> None:
@@ -176,7 +189,7 @@ def _rates(model: Model, shapes: Shapes) -> tuple[dict[str, Variable], dict[str,
             f"each state at least one group, and keep the total within {limits.MAX_STATES:,}."
         )
     layout = lay_out(shapes)
-    rates = _symbols(symbolic(model).equations(Symbol(graph.TIME), symbolic_state(layout)), where)
+    rates = _run(symbolic(model).equations, layout, where)
     for name in rates:
         if name not in layout:
             raise unknown_name("state", name, layout, where)
@@ -185,7 +198,19 @@ def _rates(model: Model, shapes: Shapes) -> tuple[dict[str, Variable], dict[str,
     return layout, rates
 
 
-def _symbols(returned: Any, where: str) -> dict[str, Symbol]:
+def _run(
+    method: Callable[..., Any], layout: Mapping[str, Variable], where: str
+) -> dict[str, Symbol]:
+    try:
+        with counting_nodes():
+            returned = method(Symbol(graph.TIME), symbolic_state(layout))
+    except ValueError as error:
+        if "setting an array element with a sequence" not in str(error):
+            raise
+        raise ModelError(
+            f"{where} stores a state or parameter in an array of plain numbers, or nests vectors "
+            "of different lengths. Start from np.zeros_like(state.x), or build it with np.stack."
+        ) from error
     if not isinstance(returned, Mapping) or not all(isinstance(key, str) for key in returned):
         raise ModelError(
             f"{where} returned {type(returned).__name__}: return a dict from names to expressions."
@@ -193,7 +218,7 @@ def _symbols(returned: Any, where: str) -> dict[str, Symbol]:
     return {name: as_symbol(value) for name, value in returned.items()}
 
 
-def _check_linear_in_noise(system: System, title: str) -> None:
+def check_linear_in_noise(system: System, title: str) -> None:
     for node in system.nodes:
         noisy = [bool(arg.depends & graph.ON_NOISE) for arg in node.args]
         linear = (

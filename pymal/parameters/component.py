@@ -2,6 +2,7 @@
 
 import inspect
 import operator
+import unicodedata
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, ClassVar, NoReturn, Self, dataclass_transform
 
@@ -209,6 +210,8 @@ def hashable(value: Any) -> Hashable:
 def _no_such_parameter(component: Component, path: str) -> InputError:
     known = dict.fromkeys([*component._fields, *(name for name, _ in walk(component))])
     error = unknown_name("parameter", path, known, type(component).__name__)
+    if (normal := unicodedata.normalize("NFKC", path)) != path and normal in known:
+        return type(error)(f"{error} Python spells {path!a} as {normal!a} in names: use that.")
     if isinstance(getattr(type(component), path, None), int | float):
         return type(error)(f"{error} To make {path} a parameter, annotate it: `{path}: float`.")
     return error

@@ -139,7 +139,7 @@ def as_numbers(name: str, value: Any) -> Floats:
             entry is None or isinstance(entry, str | bytes) for entry in given.flat
         ):
             given = given.astype(np.float64)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         given = np.asarray(None)
     if given.dtype.kind not in "biuf":
         raise InputTypeError(

@@ -15,7 +15,7 @@ import numpy as np
 from pymal.errors import InputError, InputTypeError, ModelError
 from pymal.language.model import Model
 from pymal.language.system import Jump, System
-from pymal.language.tracing import _trace, structure, symbolic
+from pymal.language.tracing import structure, symbolic, trace_afresh
 from pymal.parameters import Component, lookup
 from pymal.parameters.component import children, values_of
 from pymal.simulation.grid import Grid
@@ -218,7 +218,7 @@ def _holding(parent: Any, path: str, expression: Any) -> Any:
 
 
 def _traced(system: System, model: Model) -> System:
-    return _trace(model, {name: v.shape for name, v in system.states.items() if v.shape})
+    return trace_afresh(model, {name: v.shape for name, v in system.states.items() if v.shape})
 
 
 def _stand_in(system: System, model: Model, name: str) -> Symbol:

@@ -1,6 +1,9 @@
 """What users' equations compute with: arrays of nodes that behave like NumPy arrays."""
 
+import inspect
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any, NoReturn
 
@@ -12,62 +15,12 @@ from malcore.operations import OPCODES
 from pymal import limits
 from pymal.errors import LimitError, ModelError
 from pymal.symbolic import graph
+from pymal.symbolic.functions import FUNCTIONS, REARRANGING, UFUNCS
 from pymal.symbolic.graph import Node
 
 Nodes = NDArray[Any]
 
-# NumPy functions that are written with the core's operations.
-_COMPOSITE: dict[str, Callable[..., Any]] = {
-    "greater": lambda a, b: b < a,
-    "greater_equal": lambda a, b: b <= a,
-    "logical_not": lambda a: a == 0,
-    "logical_and": lambda a, b: (a != 0) * (b != 0),
-    "logical_or": lambda a, b: np.maximum(a != 0, b != 0),
-    "logical_xor": lambda a, b: (a != 0) != (b != 0),
-    "invert": np.logical_not,
-    "bitwise_and": np.logical_and,
-    "bitwise_or": np.logical_or,
-    "bitwise_xor": np.logical_xor,
-    "sign": lambda a: (a > 0) - (a < 0),
-    "heaviside": lambda a, b: np.where(a == 0, b, a > 0),
-    "square": lambda a: a * a,
-    "reciprocal": lambda a: 1.0 / a,
-    "fabs": np.absolute,
-    "float_power": np.power,
-    "exp2": lambda a: np.power(2.0, a),
-    "hypot": lambda a, b: np.sqrt(a * a + b * b),
-    "ceil": lambda a: -np.floor(-a),
-    "floor_divide": lambda a, b: np.floor(a / b),
-    "remainder": lambda a, b: a - b * np.floor(a / b),
-    "expit": lambda a: 0.5 + 0.5 * np.tanh(0.5 * a),
-    "matmul": lambda a, b: a.dot(b),
-}
-
-# NumPy functions that only move entries about, so they can run on the arrays of nodes.
-_REARRANGING = frozenset({
-    "append", "atleast_1d", "broadcast_to", "concatenate", "copy", "diagonal", "flip", "hstack",
-    "ravel", "repeat", "reshape", "roll", "squeeze", "stack", "take", "tile", "transpose", "vstack",
-})  # fmt: skip
-
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "where": lambda condition, a, b: operate("where", condition, a, b),
-    "clip": lambda a, a_min=None, a_max=None: as_symbol(a).clip(a_min, a_max),
-    "sum": lambda a, axis=None: a.sum(axis),
-    "prod": lambda a, axis=None: a.prod(axis),
-    "mean": lambda a, axis=None: a.mean(axis),
-    "max": lambda a, axis=None: a.max(axis),
-    "min": lambda a, axis=None: a.min(axis),
-    "cumsum": lambda a: a.cumsum(),
-    "diff": lambda a: a[..., 1:] - a[..., :-1],
-    "dot": lambda a, b: as_symbol(a).dot(b),
-    "outer": lambda a, b: as_symbol(a).reshape(-1, 1) * as_symbol(b).reshape(-1),
-    "diag": lambda a: a * np.eye(a.size) if a.ndim == 1 else Symbol(a.nodes.diagonal()),
-    "zeros_like": lambda a: as_symbol(np.zeros(a.shape)),
-    "ones_like": lambda a: as_symbol(np.ones(a.shape)),
-    "shape": lambda a: a.shape,
-    "ndim": lambda a: a.ndim,
-    "size": lambda a: a.size,
-}
+_nodes_before: ContextVar[int | None] = ContextVar("nodes_before", default=None)
 
 
 class Symbol(NDArrayOperatorsMixin):
@@ -106,8 +59,8 @@ class Symbol(NDArrayOperatorsMixin):
         if method == "__call__" and not options:
             if name in OPCODES:
                 return operate(name, *inputs)
-            if name in _COMPOSITE:
-                return _COMPOSITE[name](*map(as_symbol, inputs))
+            if name in UFUNCS:
+                return UFUNCS[name](*map(as_symbol, inputs))
         if "out" in options:
             raise ModelError(
                 "A NumPy array cannot be updated in place with states or parameters: write "
@@ -119,27 +72,29 @@ class Symbol(NDArrayOperatorsMixin):
         self, function: Any, types: object, args: tuple[Any, ...], options: dict[str, Any]
     ) -> Any:
         name = function.__name__
-        if name in _FUNCTIONS:
-            return _FUNCTIONS[name](*args, **options)
-        if name not in _REARRANGING:
-            raise _unsupported(name)
-        return as_symbol(function(*map(_unwrap, args), **options))
+        if name == "where" and len(args) == 3:
+            return operate("where", *args)
+        if name in REARRANGING:
+            unwrapped = {key: _unwrap(value) for key, value in options.items()}
+            return as_symbol(function(*map(_unwrap, args), **unwrapped))
+        if name not in FUNCTIONS:
+            raise _unsupported(name + " with one argument" * (name == "where"))
+        signature = inspect.signature(FUNCTIONS[name])
+        try:
+            first, *others = (call := signature.bind(*args, **options)).args
+        except TypeError:
+            raise ModelError(
+                f"On states and parameters, np.{name} takes only these arguments: "
+                f"{', '.join(signature.parameters)}."
+            ) from None
+        return FUNCTIONS[name](as_symbol(first), *others, **call.kwargs)
 
     # `x += y` must not change a state or parameter that other terms also read.
-    def __iadd__(self, other: Any) -> Any:
-        return self + other
+    def _not_in_place(self, other: Any) -> Any:
+        return NotImplemented
 
-    def __isub__(self, other: Any) -> Any:
-        return self - other
-
-    def __imul__(self, other: Any) -> Any:
-        return self * other
-
-    def __itruediv__(self, other: Any) -> Any:
-        return self / other
-
-    def __ipow__(self, other: Any) -> Any:
-        return self**other
+    __iadd__ = __isub__ = __imul__ = __itruediv__ = __ipow__ = __imatmul__ = _not_in_place
+    __ifloordiv__ = __imod__ = __iand__ = __ior__ = __ixor__ = _not_in_place
 
     def __bool__(self) -> NoReturn:
         raise ModelError(
@@ -166,14 +121,12 @@ class Symbol(NDArrayOperatorsMixin):
     def __getitem__(self, index: Any) -> "Symbol":
         if self.ndim == 0 and index is not None:
             self._vector("Indexing")
-        return Symbol(self.nodes[index])
+        return Symbol(self.nodes[_fixed(index)])
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        # A fresh array: slices taken earlier, and the state itself, keep their entries.
-        nodes = self._vector("Indexing").copy()
+        # In place, so that `matrix[i][j] = x` reaches the matrix through its row, as in NumPy.
         new = as_symbol(value)
-        nodes[index] = new.nodes if new.ndim else new.node
-        self.nodes = nodes
+        self._vector("Indexing")[_fixed(index)] = new.nodes if new.ndim else new.node
 
     def __getattr__(self, name: str) -> Callable[[], Any]:
         # On np.array([x, y]), NumPy looks for a method named after the function.
@@ -193,8 +146,8 @@ class Symbol(NDArrayOperatorsMixin):
         rows = self.nodes.reshape(-1) if axis is None else np.moveaxis(self.nodes, axis, -1)
         result = np.empty(rows.shape[:-1], dtype=object)
         for index in np.ndindex(result.shape):
-            terms = list(rows[index])
-            result[index] = graph.total(terms) if op == "add" else graph.combine(op, terms)
+            terms = list(rows[index]) or [_empty(op)]
+            result[index] = graph.combine(op, terms)
         return Symbol(result)
 
     def sum(self, axis: int | None = None) -> "Symbol":
@@ -212,16 +165,27 @@ class Symbol(NDArrayOperatorsMixin):
     def mean(self, axis: int | None = None) -> "Symbol":
         return operate("divide", self.sum(axis), self.size if axis is None else self.shape[axis])
 
-    def cumsum(self) -> "Symbol":
-        add = np.frompyfunc(partial(graph.apply, "add"), 2, 1)
-        return Symbol(add.accumulate(self.nodes.reshape(-1)))
+    def _accumulate(self, op: str, axis: int | None) -> "Symbol":
+        nodes = self.nodes.reshape(-1) if axis is None else self.nodes
+        return Symbol(np.frompyfunc(partial(graph.apply, op), 2, 1).accumulate(nodes, axis or 0))
 
-    def clip(self, low: Any = None, high: Any = None) -> "Symbol":
-        raised = self if low is None else operate("maximum", self, low)
-        return raised if high is None else operate("minimum", raised, high)
+    def cumsum(self, axis: int | None = None) -> "Symbol":
+        return self._accumulate("add", axis)
+
+    def cumprod(self, axis: int | None = None) -> "Symbol":
+        return self._accumulate("multiply", axis)
+
+    def clip(self, min: Any = None, max: Any = None) -> "Symbol":
+        raised = self if min is None else operate("maximum", self, min)
+        return raised if max is None else operate("minimum", raised, max)
 
     def copy(self) -> "Symbol":
-        return Symbol(self.nodes)
+        return Symbol(self.nodes.copy())
+
+    def ravel(self) -> "Symbol":
+        return Symbol(self.nodes.flatten())
+
+    flatten = ravel
 
     def reshape(self, *shape: Any) -> "Symbol":
         return Symbol(self.nodes.reshape(*shape))
@@ -233,6 +197,7 @@ class Symbol(NDArrayOperatorsMixin):
                 f"`@` cannot multiply shapes {left.shape} and {right.shape}: it takes vectors and "
                 "matrices whose inner sizes agree."
             )
+        check_size(2 * left.size * (right.shape[1] if right.ndim == 2 else 1))
         if right.ndim == 1:
             return operate("multiply", Symbol(left), Symbol(right)).sum(-1)
         return operate("multiply", Symbol(left[..., None]), Symbol(right)).sum(-2)
@@ -243,6 +208,21 @@ def _unsupported(name: str) -> ModelError:
         f"np.{name} cannot be used on states or parameters. Write it with arithmetic, np.where "
         "and the elementary functions, or give tabulated values as a pm.forcing.Table parameter."
     )
+
+
+def _empty(op: str) -> Node:
+    if op not in ("add", "multiply"):
+        raise ModelError(f"The equations take the {op} of an empty vector: check its slice.")
+    return graph.ZERO if op == "add" else graph.ONE
+
+
+def _fixed(index: Any) -> Any:
+    if any(isinstance(part, Symbol) for part in (index if isinstance(index, tuple) else [index])):
+        raise ModelError(
+            "An index depends on a state or parameter. Write np.where(mask, x, 0) for x[mask], and "
+            "annotate a position as int."
+        )
+    return index
 
 
 def _unwrap(value: Any) -> Any:
@@ -260,6 +240,11 @@ def _as_node(value: Any) -> Node:
         return _as_node(value.item())
     if isinstance(value, int | float | np.integer | np.floating | np.bool_):
         return graph.constant(float(value))
+    if callable(value):
+        raise ModelError(
+            f"The equations compute with {getattr(value, '__name__', type(value).__name__)}, which "
+            "is a function: call it, or make a forcing the value of a parameter."
+        )
     raise ModelError(
         f"Equations work with numbers, states and parameters, but got {value!r}. Give every "
         "parameter that they use a value, and every entry of a vector a scalar."
@@ -275,9 +260,20 @@ def as_symbol(value: Any) -> Symbol:
     return Symbol(np.frompyfunc(_as_node, 1, 1)(entries))
 
 
+@contextmanager
+def counting_nodes() -> Iterator[None]:
+    """Count the nodes built from here on against the limit, but not those of other models."""
+    token = _nodes_before.set(graph.live_nodes())
+    try:
+        yield
+    finally:
+        _nodes_before.reset(token)
+
+
 def check_size(count: int) -> None:
     """Refuse to build `count` more nodes if that passes the limit."""
-    if count > limits.MAX_OPERATIONS or graph.live_nodes() > 4 * limits.MAX_OPERATIONS:
+    before = _nodes_before.get()
+    if max(count, 0 if before is None else graph.live_nodes() - before) > limits.MAX_OPERATIONS:
         raise LimitError(
             f"The equations need more than {limits.MAX_OPERATIONS:,} operations. Use fewer groups, "
             "or replace a dense matrix product by sums that the groups share."
