@@ -12,6 +12,7 @@ import numpy as np
 
 from pymal.ensembles.identity import Identity, difference
 from pymal.ensembles.moments import ENTRIES
+from pymal.ensembles.sketch import BRANCH_ERROR, RESULT_POINTS
 from pymal.ensembles.tally import Layout, Part, Tally
 from pymal.errors import FileFormatError, InputError, InputTypeError
 from pymal.results.archive import Path, read_tree, write_tree
@@ -115,8 +116,9 @@ def _tally(wanted: Layout, stored: Any) -> Tally:
         all(type(number) is int for number in layout)
         and layout[:3] == wanted[:3]
         and 0 < layout.leaf <= 1 << 20
+        and bool(wanted.width) <= layout.width <= layout.leaf * bool(wanted.width)
         and bool(wanted.points) <= layout.points <= layout.paths * bool(wanted.points)
-        and layout.error <= max(wanted.error, 0.003)
+        and layout.error <= BRANCH_ERROR + 0.5 / RESULT_POINTS
     ):
         raise ValueError(f"{layout} does not suit the call")
     tally = Tally(layout)
@@ -135,24 +137,23 @@ def _tally(wanted: Layout, stored: Any) -> Tally:
 
 
 def _check_part(layout: Layout, part: Part, start: int) -> None:
-    size, within_row, leaf = len(part.runs), start % layout.paths, layout.leaf_around(start)
-    rows = max(size // layout.paths, 1)
+    size, within_row, shape = len(part.runs), start % layout.paths, part.points.shape
     if part.moments is None:
-        width, placed = size, 0 < size < len(leaf) and start + size < leaf.stop
-    elif size >= layout.paths:
-        width, placed = layout.points, not within_row and not size % layout.paths
+        fits = start < start + size < layout.leaf_around(start).stop
+        fits &= len(shape) == 3 and (shape[1], shape[0] * shape[2]) == (size, layout.cells)
     else:
-        width = layout.leaf * bool(layout.points)
-        whole = size in [layout.leaf << level for level in range(layout.levels + 1)]
-        placed = whole and not within_row % size and within_row + size < layout.paths
-    shapes = (ENTRIES, rows, layout.cells), (rows, layout.cells, width)
-    if not (
-        placed
-        and part.runs == range(start, min(start + size, layout.rows * layout.paths))
-        and part.points.dtype == np.float64
-        and shapes == (shapes[0] if part.moments is None else part.moments.shape, part.points.shape)
-    ):
-        raise ValueError(f"the runs {part.runs} are out of place")
+        rows = max(size // layout.paths, 1)
+        if size >= layout.paths:
+            width, fits = layout.points, not within_row and not size % layout.paths
+        else:
+            whole = size in [layout.leaf << level for level in range(layout.levels + 1)]
+            fits = whole and not within_row % size and within_row + size < layout.paths
+            width = layout.width
+        fits &= part.moments.shape == (ENTRIES, rows, layout.cells)
+        fits &= shape == (rows, layout.cells, width)
+    expected = range(start, min(start + size, layout.rows * layout.paths))
+    if not (fits and part.runs == expected and part.points.dtype == np.float64):
+        raise ValueError(f"its part from run {start} does not fit")
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from pymal.simulation.resources import available_memory, check_memory
 _Folded: TypeAlias = tuple[list[Part], Findings]
 
 # A tally grows a task at a time, so this is about what a SIGTERM loses.
-_TASK_SECONDS = 0.25
+_TASK_SECONDS = 0.5
 _POLL_SECONDS = 0.02
 
 
@@ -35,13 +35,14 @@ def check_room(layout: Layout) -> None:
 
 def _fixed_bytes(layout: Layout) -> int:
     result = layout.rows * (layout.points + 2 * ENTRIES)
-    branches = (layout.levels + 1) * min(layout.leaf, layout.paths) * bool(layout.points)
+    branches = (layout.levels + 1) * min(layout.width, layout.paths)
     return 8 * layout.cells * (result + branches)
 
 
 def _thread_bytes(layout: Layout) -> int:
-    """A batch, its transpose, and branches that are being joined or wait for their turn."""
-    return 8 * layout.cells * min(layout.leaf, layout.rows * layout.paths) * 5
+    """A leaf in pieces and whole, and branches that are being joined or wait for their turn."""
+    values = min(2 * layout.leaf + 3 * layout.width, 3 * layout.rows * layout.paths)
+    return 8 * layout.cells * values
 
 
 def fold(job: Job, tally: Tally, stop: int, workers: Any, tick: Callable[[float], None]) -> None:
@@ -103,6 +104,8 @@ def _tasks(job: Job, layout: Layout, runs: range, threads: int) -> Iterator[rang
     start = runs.start
     while start < runs.stop:
         size = longest if threads == 1 else min(longest, (runs.stop - start) // (2 * threads))
+        # Pieces of a leaf must be copied together, so a leaf that nearly fits is taken whole.
+        size = layout.leaf if size == longest < layout.leaf <= 2 * size else size
         size = max(size // lanes, 1) * lanes
         within_row = start % layout.paths
         if not within_row and size >= layout.paths:

@@ -17,13 +17,16 @@ ENTRIES = 5
 
 @np.errstate(all="ignore")
 def moments_of(ordered: Floats) -> Floats:
-    """The moments along the last axis, which is sorted."""
-    high = ordered[..., -1]
+    """The moments along the last axis, which is sorted. `ordered` is overwritten."""
+    high = ordered[..., -1].copy()
     low = np.minimum(ordered[..., 0], high)  # NaN sorts last
-    centre = np.clip(ordered.mean(axis=-1), low, high)
-    scale = np.ldexp(1.0, -np.clip(np.frexp(high - low)[1], -1000, 1000))
-    deviations = ordered - centre[..., None]
-    deviations *= scale[..., None]
+    # The median is within one standard deviation of the mean, so little cancels below.
+    centre = ordered[..., ordered.shape[-1] // 2].copy()
+    deviations = np.subtract(ordered, centre[..., None], out=ordered)
+    exponent = np.clip(np.frexp(high - low)[1], -1000, 1000)
+    scale = np.where(abs(exponent) > 400, np.ldexp(1.0, -exponent), 1.0)
+    if (scale != 1).any():
+        deviations *= scale[..., None]
     offset = deviations.mean(axis=-1)
     variance = np.square(deviations, out=deviations).mean(axis=-1) - offset**2
     return _packed(centre, offset / scale, np.sqrt(np.maximum(variance, 0)) / scale, low, high)

@@ -172,12 +172,8 @@ class Ranks:
         progress: bool = False,
         snapshots: bool = False,
         restored: Floats | None = None,
-        halting: bool = True,
     ) -> Batch:
-        """As `execution.execute` of all the runs: each rank steps its share, and all get all.
-
-        `halting` is false for a job that was prepared with ``stop_on_failure=False``.
-        """
+        """As `execution.execute` of all the runs: each rank steps its share, and all get all."""
         runs, threads = job.plan.runs, self.workers(workers)
         options: dict[str, Any] = {"workers": threads, "snapshots": snapshots}
         if self.size == 1:
@@ -190,8 +186,7 @@ class Ranks:
                 at = slice(mine.start, mine.stop)
                 start = None if restored is None else restored[at]
                 part = execute(job, mine.start, len(mine), progress=tick, restored=start, **options)
-                if halting:
-                    raise_if_halted(job, Findings.of(part))
+                raise_if_halted(job, Findings.of(part))
                 for array, values in zip(arrays, [*part.values, *part[2:]], strict=False):
                     array[at] = values
         for rank in range(self.size):

@@ -4,7 +4,7 @@ A layer stands for some paths by sorted values of equal weight. Its error bounds
 its distribution function and theirs, whatever the values are. Layers side by side have at most
 the weighted mean of their errors, and thinning them to m points adds at most 1 / (2 m).
 
-The 0.5% that `Summary.quantile` promises is spent so: 0.2% on the halvings within a call, 0.1% on
+The 0.5% that `Summary.quantile` promises is spent so: 0.2% on the branches within a call, 0.1% on
 thinning its result, up to 0.14% on merging results, and the rest on interpolation.
 """
 
@@ -16,11 +16,11 @@ import numpy as np
 
 from pymal.parameters.fields import Floats
 
-HALVING_ERROR = 0.002
+BRANCH_ERROR = 0.002
 RESULT_POINTS = 500
 _MERGED_ERROR = 0.0044
 # Values worked on at once: few enough to stay in cache.
-BLOCK_VALUES = 1 << 16
+_BLOCK_VALUES = 1 << 17
 
 
 class Layer(NamedTuple):
@@ -32,17 +32,15 @@ class Layer(NamedTuple):
 
 
 def blocks(cells: int, width: int) -> Iterator[slice]:
-    step = max(1, BLOCK_VALUES // width)
+    step = max(1, _BLOCK_VALUES // width)
     return (slice(start, start + step) for start in range(0, cells, step))
 
 
-def halving_error(levels: int, points: int) -> float:
-    """Each halving errs to one side only, and `halved` changes sides from level to level."""
-    return math.ceil(levels / 2) / (2 * points)
-
-
 def halved(a: Floats, b: Floats, level: int) -> Floats:
-    """Every other one of the points of two (cells, points) arrays of equal weight."""
+    """Every other one of the points of two (cells, points) arrays of equal weight.
+
+    It errs by at most 1 / (2 points), and to one side only, which changes from level to level.
+    """
     result = np.empty_like(a)
     for block in blocks(len(a), 2 * a.shape[1]) if a.size else ():
         both = np.concatenate([a[block], b[block]], axis=1)

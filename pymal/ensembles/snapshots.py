@@ -1,11 +1,12 @@
 """The core's snapshots as named parts, which can be saved and which later versions can read."""
 
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from pymal.ensembles.identity import dynamics_of
+from pymal.ensembles.identity import describe, dynamics_of
 from pymal.errors import FileFormatError
 from pymal.parameters import Component
 from pymal.parameters.component import values_of
@@ -74,8 +75,9 @@ def _phases(job: Job) -> int:
 def _stored(value: Any) -> Any:
     """pymal's own events, delays and forcings as plain data; None if there is anything else."""
     try:
-        return _plain(value)
-    except TypeError:
+        plain = _plain(value)
+        return plain if describe(rebuilt(plain)) == describe(value) else None
+    except (TypeError, ValueError):
         return None
 
 
@@ -95,12 +97,17 @@ def rebuilt(stored: Any) -> Any:
         return tuple(map(rebuilt, stored))
     if not isinstance(stored, dict):
         return stored
+    component = object.__new__(_class_named(stored["class"]))
+    Component.__init__(component, **{n: rebuilt(v) for n, v in stored["values"].items()})
+    return component
+
+
+@functools.cache
+def _class_named(name: str) -> type[Component]:
     for cls in _subclasses(Component):
-        if _class_name(cls) == stored["class"]:
-            component = object.__new__(cls)
-            Component.__init__(component, **{n: rebuilt(v) for n, v in stored["values"].items()})
-            return component
-    raise FileFormatError(f"solution uses {stored['class']}, which this pymal lacks: upgrade it.")
+        if name and _class_name(cls) == name:
+            return cls
+    raise FileFormatError(f"solution uses {name}, which this pymal lacks: upgrade it.")
 
 
 def _class_name(cls: type) -> str:

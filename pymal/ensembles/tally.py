@@ -6,6 +6,7 @@ them changes a bit of the result.
 """
 
 from collections.abc import Iterable
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ from pymal.simulation.incidents import Findings
 
 # A leaf with fewer values than this costs more in Python than in arithmetic.
 _LEAF_VALUES = 1 << 19
+# Up to this many, a longer leaf is worth its memory: it saves sorting the branches.
+_LONG_LEAF_VALUES = 1 << 22
 
 
 class Layout(NamedTuple):
@@ -27,35 +30,46 @@ class Layout(NamedTuple):
     rows, paths, cells
         Rows of ``vary``, paths a row, and values a path.
     leaf
-        Paths a leaf, which is also the points that any branch keeps.
-    points
-        Points that a finished row keeps; 0 if no quantiles are wanted.
+        Paths a leaf.
+    width, points
+        Points that a branch keeps, and that a finished row does; 0 if no quantiles are wanted.
     """
 
     rows: int
     paths: int
     cells: int
     leaf: int
+    width: int
     points: int
 
     @classmethod
     def of(cls, rows: int, paths: int, cells: int, *, quantiles: bool) -> "Layout":
-        leaf = max(min(_LEAF_VALUES // cells, 1 << 15) // 64 * 64, 512 if quantiles else 64)
-        layout = cls(rows, paths, cells, leaf, min(paths, sketch.RESULT_POINTS) * quantiles)
-        while quantiles and sketch.halving_error(layout.levels, layout.leaf) > sketch.HALVING_ERROR:
-            layout = layout._replace(leaf=layout.leaf + 64)
-        return layout
+        least = min(_LEAF_VALUES // cells, 1 << 15) // 64 * 64
+        if not quantiles:
+            return cls(rows, paths, cells, max(least, 64), 0, 0)
+        width = max(least // 4 // 64 * 64, 512)
+        while True:
+            leaf = width * min(max(_LONG_LEAF_VALUES // (cells * width), 1), 4)
+            layout = cls(rows, paths, cells, leaf, width, min(paths, sketch.RESULT_POINTS))
+            if layout.branch_error <= sketch.BRANCH_ERROR:
+                return layout
+            width += 64
 
     @property
     def levels(self) -> int:
         return max((self.paths // self.leaf).bit_length() - 1, 0)
 
     @property
+    def branch_error(self) -> float:
+        """From thinning the leaves, and from halvings, of which each pair errs to both sides."""
+        return ((self.leaf > self.width) + (self.levels + 1) // 2) / (2 * self.width)
+
+    @property
     def error(self) -> float:
         """That of a finished row's points, as a `sketch.Layer`."""
         if self.points in (0, self.paths):
             return 0.0
-        return sketch.halving_error(self.levels, self.leaf) + 0.5 / self.points
+        return self.branch_error * (self.paths > self.leaf) + 0.5 / self.points
 
     def leaf_around(self, run: int) -> range:
         row = run - run % self.paths
@@ -67,7 +81,7 @@ class Part(NamedTuple):
     """Some runs: finished rows, a branch of one row, or less than a leaf.
 
     `moments` is (5, rows, cells) and `points` (rows, cells, points). Less than a leaf has no
-    moments, and its points are all its values, in the order of the paths.
+    moments, and its points are all its values, as (variables, runs, times).
     """
 
     runs: range
@@ -77,23 +91,26 @@ class Part(NamedTuple):
 
 def part_of(layout: Layout, runs: range, values: Floats) -> Part:
     """From the (variables, runs, times) values of whole rows, or of runs within one leaf."""
-    rows = max(len(runs) // layout.paths, 1)
-    by_cell = values.reshape(len(values), rows, -1, values.shape[2]).transpose(1, 0, 3, 2)
-    points = by_cell.copy().reshape(rows, layout.cells, -1)
     if len(runs) < len(layout.leaf_around(runs.start)):
-        return Part(runs, None, points)
-    return _condensed(layout, runs, points)
-
-
-def _condensed(layout: Layout, runs: range, points: Floats) -> Part:
-    flat = points.reshape(-1, points.shape[-1])
-    moments = np.empty((ENTRIES, len(flat)))
-    for block in sketch.blocks(*flat.shape):
-        flat[block].sort()
-        moments[:, block] = moments_of(flat[block])
-    if not layout.points or (len(runs) >= layout.paths > layout.points):
-        points = sketch.thinned([sketch.Layer(len(runs), 0.0, points)], layout.points)
-    return Part(runs, moments.reshape(ENTRIES, *points.shape[:2]), points)
+        return Part(runs, None, values)
+    rows, times = max(len(runs) // layout.paths, 1), values.shape[2]
+    paths = len(runs) // rows
+    size = min(paths, layout.points if paths == layout.paths else layout.width)
+    series = values.reshape(-1, paths, times)
+    moments, points = np.empty((ENTRIES, len(series), times)), np.empty((len(series), times, size))
+    for which, when in product(
+        sketch.blocks(len(series), times * paths), sketch.blocks(times, paths)
+    ):
+        ordered = series[which, :, when].transpose(0, 2, 1).copy()
+        ordered.sort()
+        points[which, when] = sketch.thinned([sketch.Layer(paths, 0.0, ordered)], size)
+        moments[:, which, when] = moments_of(ordered)
+    shape = (len(values), rows, times)
+    return Part(
+        runs,
+        moments.reshape(ENTRIES, *shape).swapaxes(1, 2).reshape(ENTRIES, rows, layout.cells),
+        points.reshape(*shape, size).swapaxes(0, 1).reshape(rows, layout.cells, size),
+    )
 
 
 def push(layout: Layout, parts: list[Part], part: Part) -> None:
@@ -102,8 +119,8 @@ def push(layout: Layout, parts: list[Part], part: Part) -> None:
     stop = part.runs.stop
     leaf = layout.leaf_around(stop - 1)
     if part.moments is None and stop == leaf.stop and (pieces := _take_from(parts, leaf.start)):
-        points = np.concatenate([piece.points for piece in pieces], axis=-1)
-        parts.append(_condensed(layout, leaf, points))
+        values = np.concatenate([piece.points for piece in pieces], axis=1)
+        parts.append(part_of(layout, leaf, values))
     while len(parts) > 1 and _are_siblings(layout, *parts[-2:]):
         b, a = parts.pop(), parts.pop()
         level = (len(a.runs) // layout.leaf).bit_length()

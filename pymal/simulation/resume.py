@@ -83,7 +83,8 @@ def resume(
                 Resumed(snapshot["step"], shapes),
                 dt=before.dt,
                 t_eval=t_eval,
-                method=before.method,
+                # Left to the default, so that a model with noise is refused as another model.
+                method=None if before.method == "rk4" else before.method,
                 paths=solution.paths,
                 seed=seed,
                 vary=vary,
