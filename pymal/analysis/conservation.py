@@ -43,7 +43,7 @@ def conserved(drift: Drift, near: Floats, rows: Indices | None = None) -> Conser
     columns, gross = [], []
     for point in points:
         columns += [point.jacobian, point.rates[:, None]]
-        gross += [point.linear.absolute.jacobian(drift.survival), point.rounding[:, None]]
+        gross += [drift.gross(point.state), point.rounding[:, None]]
     samples, size = np.hstack(columns), np.hstack(gross)
     if not np.isfinite(samples).all():
         return none
@@ -59,7 +59,9 @@ def conserved(drift: Drift, near: Floats, rows: Indices | None = None) -> Conser
 
     basis = np.linalg.svd(square)[0][:, n - count :].T
     if rows is None or len(rows) != count:
-        rows = qr(basis, mode="r", pivoting=True)[1][:count].astype(np.intp)
+        # An infected state keeps its own equation, which is what rules out the disease-free state.
+        preferred = basis * np.where(drift.infected, 1e-6, 1.0)
+        rows = qr(preferred, mode="r", pivoting=True)[1][:count].astype(np.intp)
     # The echelon form keeps apart totals of very different sizes, such as people and mosquitoes.
     basis = np.linalg.solve(basis[:, rows], basis)
     weights = np.where(np.abs(basis) > 1e-11, basis, 0.0) / by_row * by_row[rows, None]

@@ -60,10 +60,17 @@ def extent(linear: Linear, left: float) -> tuple[float, float]:
     if top * linear.lag > 10:
         envelopes = {kernel: kernel.envelope(left, top) for kernel in linear.distinct}
         a, b, c = np.array([envelopes[kernel] for kernel in linear.kernels]).T
+        heights = np.geomspace(least / 16, top, 2_000)
+        seen = np.full((len(linear.kernels), len(heights)), np.inf)
 
         def clear_above(y: float) -> bool:
-            return outweighs(np.hypot(gap, y), bound_on_rest(a + np.minimum(b, c / y)))
+            sampled = seen[:, max(np.searchsorted(heights, y) - 1, 0)]
+            factors = np.minimum(a + np.minimum(b, c / y), sampled)
+            return y >= top or outweighs(np.hypot(gap, y), bound_on_rest(factors))
 
+        if not clear_above(100 / linear.lag):
+            for kernel, terms in linear.distinct.items():
+                seen[terms] = kernel.sampled_envelope(left, heights)
         top = min(top, _first(clear_above, least))
     return left + _first(clear_from, least), top
 

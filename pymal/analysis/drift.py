@@ -128,6 +128,13 @@ class Drift:
         linear = self._linear(self.tape.derivatives(slopes))
         return Point(state, rows[: self.size], rounding[: self.size], linear, rows[self.size :])
 
+    def gross(self, state: Floats) -> Floats:
+        """The Jacobian if no terms cancelled: the size against which its rounding is judged."""
+        nudged = np.where(self.infected & (state == 0), 1e-60, state)
+        slopes = np.abs(self.tape.slopes(self.values(nudged)))
+        with np.errstate(all="ignore"):
+            return self._linear(self.tape.derivatives(slopes)).jacobian(self.survival)
+
     def linearised(self, state: Floats) -> Linear:
         """The equations for small departures from the equilibrium `state`."""
 

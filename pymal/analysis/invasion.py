@@ -31,11 +31,11 @@ class Invasion:
 
     def __init__(self, drift: Drift, state: Floats, absent: Mask) -> None:
         self.drift, self.state = drift, state
-        self._linear = drift.linearised(state)
-        self._jacobian = self._linear.jacobian(drift.survival)
+        self._jacobian = drift.linearised(state).jacobian(drift.survival)
+        self._gross = drift.gross(state)
         matrix = self._jacobian[np.ix_(absent, absent)]
         growth = rightmost_eigenvalue(matrix)
-        fastest = np.abs(self._linear.absolute.jacobian(drift.survival).diagonal()[absent]).max()
+        fastest = self._gross.diagonal()[absent].max()
         self.grows = bool(growth > _NEUTRAL * fastest)
         # Close to the dominant eigenvector, but positive in every state.
         shift = growth + 1e-6 * (max(abs(growth), fastest) or 1.0)
@@ -58,7 +58,7 @@ class Invasion:
         return None if high == 30 else float(10**low)
 
     def _bent(self, point: Point) -> bool:
-        gross = self._linear.absolute.jacobian(self.drift.survival)
+        gross = self._gross
         absent = self.shape > 0
         with np.errstate(all="ignore"):
             change = np.abs(point.jacobian - self._jacobian)
@@ -96,26 +96,38 @@ def slightest_infection(found: Uninfected) -> Floats | None:
 
 
 def _starts(balance: Balance, invasion: Invasion, scale: float) -> Iterator[Floats]:
-    """States near equilibria, from the least infection up: far ones can have shares above 1.
-
-    Infection is held at rising levels by removing it at whatever rate it takes. An equilibrium
-    lies where that rate falls through 0, and two may lie near a peak of it.
-    """
+    """States near equilibria, from the least infection up: far ones can have shares above 1."""
     if invasion.grows:
         yield invasion.seeded(0.03 * scale)
-    state, rise = invasion.seeded(1e-3 * scale), 0.0
+    yield from _ascent(balance, invasion.seeded(1e-3 * scale), 1.5, 28.0)
+
+
+def _ascent(balance: Balance, state: Floats, stride: float, span: float) -> Iterator[Floats]:
+    """Hold infection at rising levels, up to exp(`span`) times, by removing it as fast as it takes.
+
+    An equilibrium lies where that rate of removal falls through 0, and two may lie near a peak of
+    it. Such stretches are climbed again with a shorter `stride`.
+    """
+    levels: list[float] = []
+    states: list[Floats] = []
     rates: list[float] = []
-    while state[balance.drift.infected].max() < 1e9 * scale and len(rates) < 100:
+    rise = 0.0
+    while not levels or levels[-1] < span:
         held = _held(balance, state, rise)
         if held is None:
-            if (rise := rise / 2) < 0.02:
+            if (rise := rise / 2) < stride / 64:
                 break
             continue
-        state, rise = held[0], min(2 * rise, 1.5) or 1.5
+        levels.append(levels[-1] + rise if levels else 0.0)
+        states.append(state := held[0])
         rates.append(held[1])
-        falls = len(rates) > 1 and rates[-1] < rates[-2]
-        peaked = len(rates) > 2 and rates[-2] > rates[-3] + 1e-6 * abs(rates[-3])
-        if falls and rates[-1] <= 0 and (rates[-2] > 0 or peaked):
+        rise = min(2 * rise, stride) or stride
+        crossed = len(rates) > 1 and rates[-2] > 0 >= rates[-1]
+        peaked = len(rates) > 2 and 0 >= rates[-2] > (1 - 1e-6) * max(rates[-3], rates[-1])
+        if crossed or peaked:
+            back = -2 if crossed else -3
+            if stride > 0.1:
+                yield from _ascent(balance, states[back], stride / 6, levels[-1] - levels[back])
             yield state
     if rates and rates[-1] > 0:
         yield state
@@ -160,31 +172,37 @@ def _attracts(balance: Balance, state: Floats) -> bool:
     return bool((roots.real > 0).sum() % 2 == 0)
 
 
+def _finished(balance: Balance, state: Floats, scale: float) -> Floats | None:
+    """The equilibrium that Newton's method reaches once the states that dwindle are dropped."""
+    drift = balance.drift
+    for share in (0.0, 1e-9):
+        kept = drift.infected & (state > share * state[drift.infected].max())
+        if kept.any():
+            partial = replace(balance, free=kept | ~drift.infected)
+            root = newton(partial, state * partial.free, positive=kept, floor=1e-15 * scale)
+            at_rest = root is not None and drift.at(root).imbalance.max() < 1e-12
+            if root is not None and at_rest and _attracts(balance, root):
+                return root
+    return None
+
+
 def _followed(balance: Balance, invasion: Invasion, scale: float) -> Floats | None:
     """Follow an outbreak to its end, in which some strains or patches may hold no infection."""
     drift = balance.drift
     state = invasion.seeded(1e-3 * scale)
     for _ in range(40):
         state, settled = relax(balance, state, steps=25)
-        present = drift.infected & (state > 0)
-        if not present.any():
-            return None
-        if not settled:
-            # Newton's method finishes what is left, once the states that dwindle are dropped.
-            for level in (0.0, 1e-9 * state[present].max()):
-                kept = present & (state > level)
-                start = np.where(drift.infected & ~kept, 0.0, state)
-                partial = replace(balance, free=kept | ~drift.infected)
-                root = newton(partial, start, positive=kept, floor=1e-15 * scale)
-                if root is not None and drift.at(root).imbalance.max() < 1e-12:
-                    if _attracts(balance, root):
-                        state, settled = root, True
-                        break
+        state[drift.infected & (state < 1e-30 * scale)] = 0.0
+        if not settled and (root := _finished(balance, state, scale)) is not None:
+            state, settled = root, True
         if not settled:
             continue
         absent = drift.infected & (state == 0)
         if absent.any() and (invasion := Invasion(drift, state, absent)).grows:
             state = invasion.seeded(1e-3 * scale)
+        elif not state[drift.infected].any():
+            # The outbreak has burnt out, and nothing brings back the susceptible.
+            return None
         elif isolated(balance, state):
             return newton(balance, state)
         else:

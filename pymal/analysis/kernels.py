@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymal.delays import Constant, Distribution
+from pymal.parameters.fields import Floats
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,16 @@ class Kernel:
         masses = self.delay.cell_moments(width, self.mortality + left)[:, 0]
         variation = np.abs(np.diff(masses, prepend=0.0, append=0.0)).sum() / width
         return max(whole - masses.sum(), 0.0), masses.sum(), 1.5 * variation
+
+    def sampled_envelope(self, left: float, heights: Floats) -> Floats:
+        """The same bound for all y above each of `heights`, from samples of the transform.
+
+        It sees that a smooth density falls off much faster than its variation shows.
+        """
+        if self.edge == -np.inf or len(self.delay.atoms()[0]):
+            return np.full(len(heights), np.inf)
+        sizes = np.abs(self.transform(left + 1j * heights))
+        return 2 * np.maximum.accumulate(sizes[::-1])[::-1]
 
     @cached_property
     def mean(self) -> float:

@@ -23,14 +23,14 @@ class Filter(NamedTuple):
     exit: Floats
 
 
-def fit(points: Complexes, values: Complexes) -> Filter:
+def fit(points: Complexes, values: Complexes, typical: float) -> Filter:
     """A filter with these values at `points`, all above the real axis, and their conjugates.
 
     It is sum(w f / (z - s)) / (1 + sum(w / (z - s))) over support points s with values f.
     """
-    # Errors count relative to the value, down to a share of the largest one.
-    weight = 1 / (np.abs(values) + 1e-2 * np.abs(values).max() + 1e-300)
-    error = np.abs(values) * weight
+    # Errors count relative to the value, down to a share of the `typical` one.
+    weight = 1 / (np.abs(values) + 1e-2 * min(np.abs(values).max(), typical) + 1e-300)
+    error = np.abs(values)
     support: list[int] = []
     best = np.inf, 0, np.empty(0, dtype=complex)
     while len(support) < min(_MAX_PAIRS, len(points) // 3) and best[0] > _TOLERANCE:
@@ -62,7 +62,7 @@ def fit(points: Complexes, values: Complexes) -> Filter:
 
 def approximate_roots(linear: Linear, boundary: Complexes) -> Complexes:
     """Eigenvalues that, inside `boundary`, are close to the roots. A few may be spurious."""
-    fitted = {kernel: fit(boundary, kernel.transform(boundary)) for kernel in linear.distinct}
+    fitted = {k: fit(boundary, k.transform(boundary), 100 * k.survival) for k in linear.distinct}
     n = linear.size
     filters = [fitted[kernel] for kernel in linear.kernels]
     ends = np.cumsum([n, *(len(part.entry) for part in filters)])

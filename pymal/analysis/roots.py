@@ -4,9 +4,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from pymal.analysis.counting import count, extent, logarithm
+from pymal.analysis.counting import count, extent
 from pymal.analysis.kernels import Kernel
-from pymal.analysis.linear import Complexes, Linear, classes
+from pymal.analysis.linear import Complexes, Linear
+from pymal.analysis.polishing import polished
 from pymal.analysis.rational import approximate_roots
 from pymal.errors import AnalysisError, InputError
 from pymal.parameters.fields import Floats
@@ -130,42 +131,3 @@ def _guesses(block: Linear, left: float, right: float, heights: Floats, lag: flo
         inside = (roots.real > left) & (roots.real <= right)
         found.append(roots[inside & (roots.imag >= low) & (roots.imag < high)])
     return np.concatenate(found)
-
-
-def polished(block: Linear, guesses: Complexes, scale: float) -> Complexes:
-    """The roots that guesses on and above the real axis stand for, with their conjugates.
-
-    Guesses that coincide are one multiple root. Each is refined by Newton's method with the other
-    roots divided out (the Ehrlich-Aberth iteration), and dropped if it turns out to be no root.
-    """
-    guesses = np.r_[guesses, guesses[guesses.imag > 0].conj()]
-    if not len(guesses):
-        return guesses
-    sizes = np.abs(guesses) + scale
-    groups = classes(np.abs(guesses[:, None] - guesses) < 1e-10 * sizes)
-    start = np.array([guesses[group].mean() for group in groups])
-    start.imag[np.abs(start.imag) < 1e-12 * scale] = 0.0
-    times = np.array([len(group) for group in groups])[start.imag >= 0]
-    start = start[start.imag >= 0]
-    roots, sizes = start.copy(), np.abs(start) + scale
-    paired, moving = start.imag > 0, np.ones(len(start), dtype=bool)
-    last = np.full(len(start), np.inf)
-    for _ in range(30):
-        others, weights = np.r_[roots, roots[paired].conj()], np.r_[times, times[paired]]
-        active = np.flatnonzero(moving)
-        with np.errstate(all="ignore"):
-            pull = weights / (roots[active, None] - others)
-            pull[~np.isfinite(pull)] = 0.0
-            step = times[active] / (logarithm(block, roots[active])[1] - pull.sum(axis=1))
-        step = np.where(np.isfinite(step), np.where(paired[active], step, step.real), 0.0)
-        length = np.abs(step) / sizes[active]
-        # Rounding splits a defective root; the steps then stop shrinking, and are not taken.
-        taken = (length < last[active]) & (length < 1e-2)
-        roots[active[taken]] -= step[taken]
-        last[active] = np.minimum(length, last[active])
-        moving[active] = taken & (length > 1e-11)
-        if not moving.any():
-            break
-    real = (last < 1e-4) & (np.abs(roots - start) < 1e-2 * sizes)
-    roots = np.repeat(roots[real], times[real])
-    return np.r_[roots, roots[np.repeat(paired[real], times[real])].conj()]

@@ -171,15 +171,15 @@ def isolated(balance: Balance, state: Floats) -> bool:
     if residual is None:
         return False
     drift, free = balance.drift, balance.free
-    gross = drift.at(state).linear.absolute.jacobian(drift.survival)[np.ix_(free, free)]
+    gross = drift.gross(state)[np.ix_(free, free)]
     gross = np.where(balance.dynamic[:, None], gross, np.abs(residual.jacobian))
     try:
         inverse = np.linalg.inv(residual.jacobian)
     except np.linalg.LinAlgError:
         return False
     # The spectral radius of this product is a condition number that no change of units alters.
-    growth, vector, condition = np.abs(inverse) @ gross, np.ones(len(gross)), 0.0
     with np.errstate(all="ignore"):
+        growth, vector, condition = np.abs(inverse) @ gross, np.ones(len(gross)), 0.0
         for _ in range(12):
             vector = growth @ vector
             condition = vector.max(initial=0.0)

@@ -75,7 +75,7 @@ class Spectrum(NamedTuple):
 def spectrum(drift: Drift, state: Floats, bound: float | None = None) -> Spectrum:
     linear = drift.linearised(state)
     roots, bound = leading_roots(linear) if bound is None else (roots_beyond(linear, bound), bound)
-    gross = np.abs(linear.absolute.jacobian(drift.survival))
+    gross = drift.gross(state)
     fastest = float(np.sqrt((gross * gross.T).max()))
     neutral = np.zeros(len(roots), dtype=bool)
     if (np.abs(roots) <= 1e-7 * fastest).any():
