@@ -1,0 +1,170 @@
+"""Observations as people hold them, checked and placed in model time."""
+
+import decimal
+import math
+import numbers
+import re
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymal.errors import InputError, InputTypeError
+from pymal.fitting.dates import Calendar, as_dates, holds_dates, instants, intervals
+from pymal.parameters.fields import Floats, as_numbers
+
+_PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+
+
+class Timing(NamedTuple):
+    """When each row was observed: its (start, end), which are equal for an instant."""
+
+    spans: Floats
+    calendar: Calendar
+    labels: Any
+
+    def row(self, row: int) -> str:
+        return f"row {row} ({str(self.labels[row]).removesuffix(' 00:00:00')})"
+
+
+class Observations(NamedTuple):
+    """Values shaped ``([group,] time)`` in order of time, with NaN where one is missing."""
+
+    values: Floats
+    spans: Floats
+    calendar: Calendar
+
+
+def read_timing(
+    name: str, index: Any, times: Any, edges: Any, calendar: Calendar, *, counted: bool
+) -> Timing:
+    """From `times` or `edges` if given, or else from the dates in `index`."""
+    if times is not None and edges is not None:
+        raise InputTypeError("Both times and edges were given: give one of them.")
+    if edges is not None:
+        if not counted:
+            raise InputTypeError("A state is observed at instants: give times= instead of edges=.")
+        return _from_edges(edges, calendar)
+    name, given = (name, index) if times is None else ("times", times)
+    if given is not None and holds_dates(given):
+        dates = as_dates(name, given)
+        calendar = calendar.anchored(dates)
+        if counted:
+            return Timing(*intervals(name, dates, calendar), dates)
+        if calendar.period is not None:
+            raise InputTypeError("A state is observed at instants: leave out period=.")
+        return Timing(np.repeat(instants(dates, calendar, "dated")[:, None], 2, 1), calendar, dates)
+    if counted:
+        raise InputTypeError(
+            "Counts need the intervals that they cover: give edges=, with one more entry than "
+            "there are counts, or a pandas Series indexed by dates."
+        )
+    if times is None:
+        raise InputTypeError("Give times=, or a pandas Series indexed by dates.")
+    at = np.atleast_1d(as_numbers("times", times))
+    if at.ndim != 1 or not at.size:
+        raise InputError(f"times has shape {at.shape}: give a list of times.")
+    labels = [f"t = {time:.12g}" for time in at]
+    return Timing(np.stack([at, at], axis=1), _undated(calendar, "times"), labels)
+
+
+def _from_edges(edges: Any, calendar: Calendar) -> Timing:
+    calendar = _undated(calendar, "edges")
+    if holds_dates(edges):
+        dates = as_dates("edges", edges if np.ndim(edges) == 1 else np.ravel(edges))
+        if hasattr(dates, "start_time"):
+            raise InputTypeError("edges holds periods: give those as times=, or give dates.")
+        ends = instants(dates, calendar.anchored(dates), "dated").reshape(np.shape(edges))
+    else:
+        ends = as_numbers("edges", edges)
+    spans = np.stack([ends[:-1], ends[1:]], axis=1) if ends.ndim == 1 else ends
+    if spans.shape[1:] != (2,) or not spans.size:
+        raise InputError(
+            f"edges has shape {ends.shape}: give the increasing edges of the intervals, or one "
+            "(start, end) a count."
+        )
+    timing = Timing(spans, calendar, [f"t = {a:.12g} to {b:.12g}" for a, b in spans])
+    for row in np.flatnonzero(spans[:, 1] <= spans[:, 0])[:1].tolist():
+        raise InputError(
+            f"edges, {timing.row(row)}: the interval does not go forward. Give increasing edges, "
+            "or one (start, end) a count."
+        )
+    return timing
+
+
+def _undated(calendar: Calendar, argument: str) -> Calendar:
+    if calendar.period is not None or calendar.dated is not None:
+        raise InputTypeError(f"period= and dated= are for dates, not for {argument}=: drop them.")
+    return calendar if calendar.origin is None else calendar.anchored(None)
+
+
+def read_data(
+    data: Any, times: Any, edges: Any, calendar: Calendar, *, counted: bool, whole: bool
+) -> Observations:
+    """`counted` data cover intervals, and `whole` ones are integers. Neither can be negative."""
+    from_pandas = hasattr(data, "iloc")
+    index = data.index if from_pandas else None
+    timing = read_timing("data", index, times, edges, calendar, counted=counted)
+    cells = np.array(data.astype(object).T if from_pandas else data, dtype=object)
+    if np.ma.is_masked(data):
+        cells[np.ma.getmaskarray(data)] = None
+    if cells.ndim not in (1, 2) or cells.shape[-1] != len(timing.spans):
+        raise InputError(
+            f"data has shape {cells.shape}, but there are {len(timing.spans)} "
+            f"{'intervals' if counted else 'times'}: give one value for each, shaped "
+            "([group,] time)."
+        )
+
+    def where(position: tuple[int, ...]) -> str:
+        column = getattr(data, "columns", range(len(cells)))[position[0]] if position[1:] else None
+        return f"data, {timing.row(position[-1])}" + f", group {column!r}" * (column is not None)
+
+    values = _numbers(cells, where)
+    faults = [(np.isinf(values), "is not finite. Mark a missing value as NaN")]
+    if counted or whole:
+        faults.append((values < 0, "is a negative count. Correct it, or mark it missing as NaN"))
+    if whole:
+        remedy = "Give counts, or use errors='normal' for rates and shares"
+        faults.append((np.floor(values) < values, f"is not a whole number. {remedy}"))
+    for wrong, fault in faults:
+        for position in map(tuple, np.argwhere(wrong)[:1].tolist()):
+            raise InputError(f"{where(position)}: {values[position]:.15g} {fault}.")
+    if np.isnan(values).all():
+        raise InputError("data holds no values: all are missing.")
+    order = np.argsort(timing.spans[:, 0], kind="stable")
+    _check_apart(timing, order.tolist())
+    if cells.ndim == 2 and len(cells) == 1:
+        values = values[0]
+    return Observations(values[..., order], timing.spans[order], timing.calendar)
+
+
+def _numbers(cells: Any, where: Callable[[tuple[int, ...]], str]) -> Floats:
+    missing = getattr(sys.modules.get("pandas"), "NA", None)
+    values = np.empty(cells.shape)
+    for position, cell in np.ndenumerate(cells):
+        # One word in a file's column makes text of all its numbers: the word is the fault.
+        plain = isinstance(cell, str) and _PLAIN_NUMBER.fullmatch(cell.strip())
+        if cell is None or cell is missing:
+            values[position] = math.nan
+        elif plain or isinstance(cell, numbers.Real | decimal.Decimal):
+            values[position] = float(cell)
+        else:
+            raise InputError(
+                f"{where(position)}: {cell!r} is not a number. Correct it, or mark it missing as "
+                "NaN (pandas.read_csv takes na_values= and thousands=)."
+            )
+    return values
+
+
+def _check_apart(timing: Timing, order: list[int]) -> None:
+    starts, ends = timing.spans[order].T
+    repeated = starts[1:] == starts[:-1]
+    overlapping = ends[:-1] - starts[1:] > 1e-9 * (ends - starts)[1:]
+    for wrong, fault in (
+        (repeated, "repeats {}. Keep one of them, or add them up"),
+        (overlapping, "overlaps {}. Check the dates, and the period that each covers"),
+    ):
+        for i in np.flatnonzero(wrong)[:1]:
+            earlier, later = timing.row(order[i]), timing.row(order[i + 1])
+            raise InputError(f"data, {later} {fault.format(earlier)}.")

@@ -1,0 +1,152 @@
+"""Reasons to doubt a fit."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymal.fitting.scatter import LEAST_COUNT
+from pymal.fitting.search import Peak, Search
+from pymal.fitting.uncertainty import Information
+from pymal.parameters.fields import Floats
+
+NEGLIGIBLE_GAIN = 0.01
+"""In log-likelihood. It moves an estimate by a seventh of its standard error."""
+
+
+def has_converged(search: Search, peak: Peak) -> bool:
+    """Whether a short Gauss-Newton step within the bounds promises next to nothing."""
+    from scipy.optimize import lsq_linear
+
+    likelihood, coordinates = search.likelihood, search.coordinates
+    residuals, slopes = likelihood._scatter.residuals(likelihood._y, peak.means, peak.spread)
+    jacobian = slopes[:, None] * peak.slopes
+    room = np.clip([coordinates.low - peak.point, coordinates.high - peak.point], -0.1, 0.1)
+    step = lsq_linear(jacobian, -residuals, bounds=tuple(room), method="bvls").x
+    change = jacobian @ step
+    return bool(-change @ (residuals + change / 2) < NEGLIGIBLE_GAIN)
+
+
+def on_bounds(search: Search, peak: Peak, known: Information) -> NDArray[np.bool_]:
+    """For each parameter, whether moving it onto its nearer bound would hardly show."""
+    likelihood, coordinates = search.likelihood, search.coordinates
+    values = coordinates.values(peak.point)
+    gaps = np.abs(likelihood.bounds[: len(values)] - values[:, None]).min(axis=1)
+    gaps = np.minimum(gaps / coordinates.slopes(peak.point), 1e9)
+    found = (gaps * known.strength < 0.02) & (gaps < 1) & ~known.unidentifiable | (gaps < 1e-6)
+    spread = [peak.spread in search.spread_limits()] if likelihood._fits_spread else []
+    return np.array([*found, *spread])
+
+
+def about_parameters(
+    search: Search, peak: Peak, known: Information, intervals: Floats
+) -> tuple[list[str], tuple[str, ...]]:
+    """Messages, and the names that the data do not determine."""
+    likelihood = search.likelihood
+    unknowns, size = likelihood._unknowns, len(peak.point)
+    bound = on_bounds(search, peak, known)
+    reached = intervals == likelihood.bounds
+    imposed = likelihood.bounds != [(u.allowed.low, u.allowed.high) for u in unknowns]
+    idle, confounded, blocked = (
+        np.pad(mask, (0, len(unknowns) - size))
+        for mask in (known.idle, known.confounded, peak.blocked)
+    )
+    vague = (reached.all(axis=1) | np.isinf(intervals).any(axis=1)) & ~(idle | confounded)
+    told = idle | confounded | vague
+    poisson = likelihood._errors == "negative-binomial" and peak.spread <= 1e-6
+    poisson_limit = (np.arange(len(unknowns)) == size) & poisson & ~imposed[:, 0]
+    cases = (
+        (idle, "Not identifiable: {}. The expected values do not depend on it here: fix it."),
+        (
+            confounded,
+            "Not identifiable: {}. The data determine only a combination of these, so the "
+            "estimates are one choice among many: fix some of them.",
+        ),
+        (
+            vague,
+            "Not identifiable in practice: {}. The interval is unbounded or fills the bounds: fix "
+            "it, or bring more data.",
+        ),
+        (
+            bound & ~told & ~poisson_limit,
+            "On a bound: {}. A standard error means little there. Widen the bounds if values "
+            "beyond are plausible.",
+        ),
+        (
+            (reached & imposed).any(axis=1) & ~bound & ~told,
+            "The interval of {} is cut short by its bounds: widen them if values beyond are "
+            "plausible.",
+        ),
+        (poisson_limit, "On a bound: {} is 0. The counts are Poisson: use errors='poisson'."),
+        (blocked, "The estimate of {} lies at the edge of the values for which the model runs."),
+    )
+
+    def names(mask: NDArray[np.bool_]) -> tuple[str, ...]:
+        return tuple(unknowns[i].name for i in np.flatnonzero(mask))
+
+    return [text.format(", ".join(names(mask))) for mask, text in cases if mask.any()], names(told)
+
+
+def about_rivals(search: Search, peaks: Sequence[Peak], ends: Floats, z: float) -> Iterator[str]:
+    """Another start's peak that the data allow, but the intervals leave out."""
+    for other in peaks[1:]:
+        outside = (other.point < ends[:, 0] - 1e-3) | (other.point > ends[:, 1] + 1e-3)
+        if peaks[0].score - other.score < 0.45 * z**2 and outside.any():
+            values, names = search.coordinates.values(other.point), search.likelihood.names
+            shown = ", ".join(f"{names[i]} = {values[i]:.4g}" for i in np.flatnonzero(outside))
+            yield (
+                f"Another peak, at {shown}, fits about as well (its log-likelihood is "
+                f"{peaks[0].score - other.score:.2f} lower), and the intervals leave it out. "
+                "Narrow the bounds if it is implausible."
+            )
+            return
+
+
+def about_residuals(search: Search, peak: Peak) -> Iterator[str]:
+    """Signs that the errors are not as assumed, which makes the intervals too narrow."""
+    from scipy.special import chdtrc
+
+    likelihood = search.likelihood
+    scatter, y = likelihood._scatter, likelihood._y
+    if scatter.whole and (missed := np.count_nonzero((y > 0) & (peak.means <= LEAST_COUNT))):
+        yield (
+            f"The fitted model expects no cases in {missed} rows that have some. Check the history "
+            "and t0, or add a small background rate to the flow."
+        )
+    squares = (y - peak.means) ** 2 / scatter.variance(peak.means, peak.spread)
+    freedom = len(y) - len(peak.point)
+    ratio = squares.sum() / max(freedom, 1)
+    if not likelihood._fits_spread and ratio > 1.5 and chdtrc(freedom, squares.sum()) < 1e-4:
+        remedy = (
+            f"fit {scatter.spread_name}" if scatter.spread_name else "use the negative binomial"
+        )
+        yield (
+            f"The data's variance around the fit is {ratio:.3g} times what the errors allow, so "
+            f"the intervals are too narrow: {remedy}."
+        )
+    residuals = np.zeros(likelihood._seen.shape)
+    residuals[likelihood._seen] = np.sign(y - peak.means) * np.sqrt(squares)
+    pairs = residuals[..., 1:] * residuals[..., :-1]
+    noise = math.sqrt(np.sum(pairs**2))
+    exact = likelihood._fits_spread and not scatter.whole and peak.spread <= 1e-5 * np.abs(y).max()
+    if not exact and pairs.sum() > max(0.2 * squares.sum(), 4 * noise):
+        yield (
+            f"Successive residuals are correlated ({pairs.sum() / squares.sum():.2f}): the model "
+            "misses something that lasts, and the intervals are too narrow."
+        )
+
+
+def about_step(search: Search, peak: Peak) -> Iterator[str]:
+    """Whether halving dt would move an estimate by a good part of its standard error."""
+    likelihood = search.likelihood
+    finer = replace(likelihood._runs, dt=likelihood._runs.dt / 2)
+    means = likelihood._means(search.coordinates.values(peak.point)[None], finer)[0]
+    variance = likelihood._scatter.variance(peak.means, peak.spread)
+    shift = math.sqrt(np.sum((means - peak.means) ** 2 / variance))
+    if shift > 0.5 and np.abs(means - peak.means).max() > 1e-5 * np.abs(peak.means).max():
+        yield (
+            f"Halving dt = {likelihood._runs.dt!r} could move the estimates by up to {shift:.2g} "
+            "standard errors: use a smaller dt."
+        )

@@ -1,0 +1,280 @@
+"""The outcome of a fit."""
+
+import math
+import pickle
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymal.errors import InputError
+from pymal.fitting.data import read_data
+from pymal.fitting.dates import Calendar, Position
+from pymal.fitting.likelihood import LogLikelihood
+from pymal.fitting.scatter import SCATTERS
+from pymal.fitting.unknowns import split
+from pymal.language.model import Model
+from pymal.language.tracing import check_model
+from pymal.parameters import lookup
+from pymal.parameters.fields import Floats
+from pymal.plots.fit import Series, plot_fit
+from pymal.results.base import Labelled, Result
+from pymal.simulation.history import History
+
+AnyModel = TypeVar("AnyModel", bound=Model)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fit(Result):
+    """Maximum-likelihood estimates with their uncertainty. Print it for a table.
+
+    A file holds numbers, not code. So a loaded fit has all the attributes below, `plot` and
+    `apply`, but not `model`, `history`, `initial`, `events`, `likelihood` or `predict`. Pickling
+    keeps those too, unless they hold something that cannot be pickled, such as a lambda.
+
+    Attributes
+    ----------
+    estimates, stderr, intervals
+        By name: the value, its standard error, and its (low, high) at the confidence `level`.
+    covariance
+        Of the estimates, in their order.
+    log_likelihood
+        At the estimates, constants included.
+    converged
+        Whether the best start reached a peak.
+    unidentifiable
+        The names that the data do not determine.
+    warnings
+        The text of each `pymal.FitWarning` that was given.
+    start_log_likelihoods
+        Where each start ended, best first.
+    spans
+        The (start, end) in model time that each row of the data covers, in order of time. The
+        two are equal for a state.
+    observed, expected
+        Shaped ``([group,] time)``. A missing value is NaN in `observed`.
+    quantity, errors, spread
+        What was observed, the family of errors, and its overdispersion or sd.
+    origin
+        The date of t = 0 as text, or None.
+    """
+
+    estimates: Mapping[str, float]
+    stderr: Mapping[str, float]
+    intervals: Mapping[str, tuple[float, float]]
+    level: float
+    covariance: Floats
+    log_likelihood: float
+    converged: bool
+    unidentifiable: tuple[str, ...]
+    warnings: tuple[str, ...]
+    start_log_likelihoods: Floats
+    spans: Floats
+    observed: Floats
+    expected: Floats
+    quantity: str
+    errors: str
+    spread: float
+    origin: str | None
+    time_unit: str
+    # Storage leaves out a field that the constructor does not take.
+    _likelihood: LogLikelihood | None = field(default=None, init=False)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting every fitted number. Lower is better, on the same data."""
+        return 2 * (len(self.estimates) - self.log_likelihood)
+
+    @property
+    def likelihood(self) -> LogLikelihood:
+        """The function that was maximised, for samplers."""
+        if self._likelihood is None:
+            raise InputError(
+                "This fit was read from a file, or pickled with a function that cannot be, so it "
+                "holds no model. Use fit.apply(model) for the fitted model, or build "
+                "pm.LogLikelihood(...) as for the fit and call its predict(fit.estimates, ...)."
+            )
+        return self._likelihood
+
+    @property
+    def model(self) -> Any:
+        """The model with the estimates in it."""
+        return self.apply(self.likelihood._runs.model)
+
+    @property
+    def history(self) -> History:
+        """The history with the estimates in it, for `pymal.simulate`."""
+        given, fitted = self.likelihood._runs.history, self._under("history")
+        if callable(given):
+            return {**(given(self.model) or {}), **fitted} if fitted else given
+        return {**given, **fitted}
+
+    @property
+    def initial(self) -> dict[str, Any]:
+        """The initial state, where it differs from the history, with the estimates in it."""
+        return {**(self.likelihood._runs.initial or {}), **self._under("initial")}
+
+    @property
+    def events(self) -> tuple[Any, ...]:
+        """The events with the estimates in them."""
+        schedule = self.likelihood._runs.schedule
+        changes = {f"events.{name}": value for name, value in self._under("events").items()}
+        return tuple(schedule.replace(**changes).events) if schedule else ()
+
+    def _under(self, root: str) -> dict[str, Any]:
+        values = np.array([list(self.estimates.values())[: self.likelihood._searched]])
+        return {
+            name.partition(".")[2]: column[0]
+            for name, column in self.likelihood._vary(values).items()
+            if name.startswith(f"{root}.")
+        }
+
+    def apply(self, model: AnyModel) -> AnyModel:
+        """A copy of `model` with the estimates of the model's parameters in it.
+
+        Its other parameters stay as they are: ``provenance.parameters`` lists those of the fit.
+        """
+        check_model(model)
+        changes: dict[str, Any] = {}
+        for name, value in self.estimates.items():
+            path, index = split(name)
+            if path.partition(".")[0] not in {
+                n.partition(".")[0] for n in self.provenance.parameters
+            }:
+                continue
+            if index:
+                whole = changes.setdefault(path, np.array(lookup(model, path)))
+                if whole.shape != np.shape(self.provenance.parameters[path]):
+                    raise InputError(f"model has other groups in {path} than the fitted model had.")
+                whole[index] = value
+            else:
+                changes[path] = value
+        return model.replace(**changes)
+
+    def predict(
+        self,
+        times: Any = None,
+        *,
+        edges: Any = None,
+        period: str | int | None = None,
+        dated: Position | None = None,
+        quantiles: ArrayLike | None = None,
+    ) -> Floats:
+        """The expected observations at other times, from a run that starts at the fit's t0.
+
+        Parameters
+        ----------
+        times
+            Dates or periods, such as a Series' index; for a state, numbers too. By default, the
+            data's.
+        edges
+            For a flow, instead of dates: as in `pymal.fit`.
+        period, dated
+            As in `pymal.fit`. By default, dates are read as the data's were.
+        quantiles
+            Give these quantiles of the observations instead of their mean. They show the errors'
+            scatter, not the uncertainty of the estimates.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shaped ``([quantiles,] [group,] time)``, in the order given.
+        """
+        return self.likelihood.predict(
+            self.estimates, times, edges=edges, period=period, dated=dated, quantiles=quantiles
+        )
+
+    def plot(
+        self, held_out: Any = None, *, edges: Any = None, times: Any = None, ax: Any = None
+    ) -> Any:
+        """Draw the data, the fit and the band that should hold the share `level` of the data.
+
+        Parameters
+        ----------
+        held_out
+            More data, to draw beside their prediction.
+        edges, times
+            Of `held_out`, unless it is indexed by dates.
+        ax
+            Matplotlib axes to draw on, one a group. By default a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        parts = [self._series("fit", "data", self.spans, self.observed, self.expected)]
+        if held_out is not None:
+            likelihood = self.likelihood
+            dates = held_out.index if times is None and hasattr(held_out, "iloc") else times
+            calendar = likelihood._calendar(dates if edges is None else None, None, None)
+            counted = likelihood._runs.state is None
+            more = read_data(held_out, times, edges, calendar, counted=counted, whole=False)
+            if more.values.shape[:-1] != self.observed.shape[:-1]:
+                raise InputError("held_out has other groups than the data: give the same series.")
+            values = likelihood._rows(self.estimates)[0][:, : likelihood._searched]
+            means = likelihood._expected(values, more.spans)[0]
+            parts.append(self._series("prediction", "held out", more.spans, more.values, means))
+        return plot_fit(parts, self.quantity, self.level, self.time_unit, ax)
+
+    def _series(self, curve: str, dots: str, spans: Floats, seen: Floats, means: Floats) -> Series:
+        tails = np.reshape([1 - self.level, 1 + self.level], (2, 1, 1)) / 2
+        seen, means = np.atleast_2d(seen, means)
+        low, high = SCATTERS[self.errors].quantile(tails, means, self.spread)
+        gaps = np.flatnonzero((spans[1:, 0] > spans[:-1, 1]) & (spans[1:, 1] > spans[1:, 0])) + 1
+        return Series(curve, dots, self._on_axis(spans.mean(axis=1)), gaps, seen, means, low, high)
+
+    def _on_axis(self, times: Floats) -> Any:
+        if self.origin is None:
+            return times
+        return Calendar(np.datetime64(self.origin), self.time_unit).moments(times)
+
+    def __getstate__(self) -> dict[str, Any]:
+        try:
+            pickle.dumps(self._likelihood)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            return self.__dict__ | {"_likelihood": None}
+        return self.__dict__
+
+    def __repr__(self) -> str:
+        return (
+            f"<Fit of {self.provenance.model} to {self.quantity}: "
+            + ", ".join(f"{name} = {value:.4g}" for name, value in self.estimates.items())
+            + f"; AIC {self.aic:.1f}"
+            + f", warnings: {len(self.warnings)}>" * bool(self.warnings)
+            + ">" * (not self.warnings)
+        )
+
+    def __str__(self) -> str:
+        start, end = (
+            f"t = {t:.10g}" if self.origin is None else str(t).removesuffix("T00:00:00.000000")
+            for t in self._on_axis(self.spans[0])
+        )
+        missing = int(np.isnan(self.observed).sum())
+        width = max(map(len, self.estimates))
+        lines = [
+            f"{self.provenance.model} fitted to {self.observed.size - missing} values of "
+            f"{self.quantity}{f' ({missing} missing)' * bool(missing)}, {self.errors} errors",
+            f"The first is at {start}" if start == end else f"The first covers [{start}, {end})",
+            f"{'':{width}}  {'estimate':>10}  {'std. error':>10}  {100 * self.level:g}% interval",
+        ]
+        for name, value in self.estimates.items():
+            low, high = self.intervals[name]
+            error = "-" if math.isnan(self.stderr[name]) else f"{self.stderr[name]:.2g}"
+            lines.append(f"{name:{width}}  {value:10.5g}  {error:>10}  {low:.5g} to {high:.5g}")
+        lines.append(f"log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}")
+        return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
+
+    def _labelled(self) -> Labelled:
+        low, high = np.transpose(list(self.intervals.values()))
+        columns = {
+            "estimate": np.array(list(self.estimates.values())),
+            "stderr": np.array(list(self.stderr.values())),
+            "low": low,
+            "high": high,
+        }
+        return Labelled(
+            {name: (("parameter",), column) for name, column in columns.items()},
+            {"parameter": (("parameter",), np.array(list(self.estimates)))},
+        )

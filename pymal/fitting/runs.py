@@ -1,0 +1,160 @@
+"""What a model gives at the data's times, for many rows of parameters at once."""
+
+import functools
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymal.errors import InputError, InputTypeError, ModelError, ModelWarning, unknown_name
+from pymal.fitting.unknowns import allowed_range
+from pymal.interventions.counter import COUNT_STATES, Counter, Flow
+from pymal.language.model import Model
+from pymal.parameters import Range, as_numbers, lookup
+from pymal.parameters.fields import Floats
+from pymal.simulation.events import Schedule
+from pymal.simulation.execution import execute
+from pymal.simulation.history import History
+from pymal.simulation.incidents import Findings, report
+from pymal.simulation.job import Job, prepare
+
+# What bad values raise, in a model's checks or in a function that gives the history.
+INVALID = (ValueError, ArithmeticError)
+# What no other values would mend.
+MISUSE = (InputTypeError, ModelError)
+
+
+@dataclass(frozen=True)
+class Runs:
+    """The arguments that all of a fit's runs share. One of `flow` and `state` is set."""
+
+    model: Model
+    history: History
+    initial: Mapping[str, Any] | None
+    schedule: Schedule | None
+    flow: Flow | None
+    state: str | None
+    t0: float
+    dt: float
+    workers: int | None
+
+    def present(self, path: str, entry: bool) -> tuple[Any, Range]:
+        """The value that `path` has as given, and the range that it may take."""
+        kind, dot, name = path.partition(".")
+        if dot and kind in ("history", "initial"):
+            start = self._starting_value(kind, name, entry)
+            return start, Range(0.0) if self.model.nonnegative else Range()
+        if not (self.schedule and kind == "events"):
+            return lookup(self.model, path), allowed_range(self.model, path)
+        value = lookup(self.schedule, path)
+        event = lookup(self.schedule, ".".join(path.split(".")[:2]))
+        if isinstance(value, float | np.ndarray) and _moves_times(event, name, value):
+            raise InputError(
+                f"parameters: {path} sets when an event acts, which must lie on the time grid and "
+                "cannot be fitted. Make one fit for each time, and compare their AIC."
+            )
+        return value, allowed_range(self.schedule, path)
+
+    def _starting_value(self, kind: str, name: str, entry: bool) -> Any:
+        if name not in self.model.states:
+            raise unknown_name("state", name, self.model.states, "parameters")
+        given: Any = self.initial if kind == "initial" else None
+        if not (isinstance(given, Mapping) and name in given):
+            if callable(self.history) and entry:
+                raise InputError(
+                    f"parameters names one entry of {kind}.{name}, but history is a function, "
+                    f"which would move the others: fit all of {kind}.{name}, or give a dict."
+                )
+            given = self.history(self.model) if callable(self.history) else self.history
+        if not isinstance(given, Mapping) or name not in given:
+            raise InputError(f"parameters names {kind}.{name}: give {kind} a first guess for it.")
+        value = given[name]
+        if callable(value) and kind == "history":
+            raise InputError(
+                f"history[{name!r}] is a function of t, which a fitted number would replace: give "
+                f"a number, or fit initial.{name}."
+            )
+        numbers = as_numbers(f"{kind}[{name!r}]", value(self.t0) if callable(value) else value)
+        return numbers if numbers.ndim else float(numbers)
+
+    def checked(self, spans: Floats, vary: Mapping[str, Floats], *, warn: bool) -> Floats:
+        """Values shaped (row, [group,] span). Anything wrong with a row is an error."""
+        job = self._job(spans, vary, self.history)
+        batch = execute(job, workers=self.workers)
+        found = Findings.of(batch)
+        if warn or found.failure:
+            report(job, found)
+        return self._read(job, batch.values, spans)
+
+    def fill(self, out: Floats, spans: Floats, vary: Mapping[str, Floats]) -> None:
+        """Write each row's values into `out`, or NaN if the row is invalid or its run fails."""
+        history: Any = functools.cache(self.history) if callable(self.history) else self.history
+
+        def job_for(rows: list[int]) -> Job | None:
+            try:
+                return self._job(spans, {name: c[rows] for name, c in vary.items()}, history)
+            except MISUSE:
+                raise
+            except INVALID:
+                return None
+
+        out[:] = np.nan
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore", ModelWarning)
+            every = list(range(len(out)))
+            jobs = [(every, job_for(every))]
+            if jobs[0][1] is None:
+                jobs = [([row], job) for row in every if (job := job_for([row]))]
+                valid = [row for (row,), _ in jobs]
+                if valid and (together := job_for(valid)):
+                    jobs = [(valid, together)]
+            for rows, job in jobs:
+                if job:
+                    batch = execute(job, workers=self.workers)
+                    out[rows] = self._read(job, batch.values, spans)
+                    out[np.array(rows)[np.resize(batch.incidents[:, 2] >= 0, len(rows))]] = np.nan
+
+    def _job(self, spans: Floats, vary: Mapping[str, Floats], history: History) -> Job:
+        if spans.min() < self.t0:
+            raise InputTypeError(
+                f"t = {spans.min():.12g} comes before the run starts, at t0 = {self.t0:.12g}: give "
+                "an earlier t0, or leave those rows out."
+            )
+        job = prepare(
+            self.model,
+            (self.t0, float(spans.max()) if spans.max() > self.t0 else self.t0 + self.dt),
+            history,
+            dt=self.dt,
+            t_eval=np.unique(spans),
+            initial=self.initial,
+            vary=vary or None,
+            events=self.schedule.events if self.schedule else (),
+            transform=None if self.flow is None else Counter(self.model, self.flow),
+            keep=COUNT_STATES if self.state is None else [self.state],
+            stop_on_failure=False,
+        )
+        if job.noises:
+            raise ModelError(
+                f"The noise {', '.join(job.noises[:5])} is on, but this likelihood is that of a "
+                "deterministic model observed with error. Set the intensities to zero, with "
+                "model.replace, and do not fit them."
+            )
+        return job
+
+    def _read(self, job: Job, values: Floats, spans: Floats) -> Floats:
+        named = job.named(values, (job.rows.count,))
+        starts, ends = np.searchsorted(job.t, spans).T
+        if self.state is not None:
+            return named[self.state][..., ends]
+        return np.asarray(sum(part[..., ends] - part[..., starts] for part in named.values()))
+
+
+def _moves_times(event: Any, name: str, value: Any) -> bool:
+    for other in (value + 1, value - 1):
+        try:
+            return bool(event.replace(**{name.partition(".")[2]: other})._times() != event._times())
+        except InputError:
+            continue
+    return False
