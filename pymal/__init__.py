@@ -29,6 +29,7 @@ from pymal.errors import (
     SimulationError,
     StepSizeWarning,
 )
+from pymal.fitting.estimation import FitWarning, fit
 from pymal.interventions.comparison import Averted, Comparison, compare
 from pymal.interventions.counts import Counts, count_flow
 from pymal.language.model import Model, State
@@ -53,6 +54,7 @@ __all__ = [
     "ExtinctionRate",
     "ExtinctionTimes",
     "FileFormatError",
+    "FitWarning",
     "Hopf",
     "InputError",
     "LimitError",
@@ -89,6 +91,7 @@ __all__ = [
     "events",
     "extinction_rate",
     "extinction_times",
+    "fit",
     "fit_extinction_rate",
     "flow",
     "forcing",
