@@ -30,6 +30,7 @@ from pymal.errors import (
     StepSizeWarning,
 )
 from pymal.fitting.estimation import FitWarning, fit
+from pymal.fitting.result import Fit
 from pymal.interventions.comparison import Averted, Comparison, compare
 from pymal.interventions.counts import Counts, count_flow
 from pymal.language.model import Model, State
@@ -54,6 +55,7 @@ __all__ = [
     "ExtinctionRate",
     "ExtinctionTimes",
     "FileFormatError",
+    "Fit",
     "FitWarning",
     "Hopf",
     "InputError",
