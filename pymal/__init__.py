@@ -30,6 +30,7 @@ from pymal.errors import (
     StepSizeWarning,
 )
 from pymal.fitting.estimation import FitWarning, fit
+from pymal.fitting.likelihood import LogLikelihood
 from pymal.fitting.result import Fit
 from pymal.interventions.comparison import Averted, Comparison, compare
 from pymal.interventions.counts import Counts, count_flow
@@ -60,6 +61,7 @@ __all__ = [
     "Hopf",
     "InputError",
     "LimitError",
+    "LogLikelihood",
     "LyapunovExponent",
     "Model",
     "ModelError",
