@@ -29,6 +29,7 @@ from pymal.errors import (
     SimulationError,
     StepSizeWarning,
 )
+from pymal.fitting.dates import model_time
 from pymal.fitting.estimation import FitWarning, fit
 from pymal.fitting.likelihood import LogLikelihood
 from pymal.fitting.result import Fit
@@ -104,6 +105,7 @@ __all__ = [
     "infection",
     "load",
     "lyapunov_exponent",
+    "model_time",
     "models",
     "next_generation_matrix",
     "noise",
