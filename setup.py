@@ -14,8 +14,13 @@ OPERATIONS = runpy.run_path("malcore/operations.py")["OPERATIONS"]
 # A build with bounds checks, AddressSanitizer and UBSan: see docs/contributing.md.
 CHECKED = os.environ.get("MALCORE_CHECKED") == "1"
 SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"] if CHECKED else []
-OPTIMISATION = ["-O1", "-g", "-DMALCORE_CHECKED", *SANITIZERS] if CHECKED else ["-O3", "-g0"]
+OPTIMISATION = ["-O1", "-g", "-fno-wrapv", *SANITIZERS] if CHECKED else ["-O3", "-g0", "-fno-wrapv"]
 GENERATED = Path("build", "checked" if CHECKED else "generated")
+WIDTH_FLAGS = {
+    "block": [f"-DLANES={TARGETS['BLOCK_LANES']}"],
+    # A vector load of values just stored one by one would stall.
+    "single": ["-DLANES=1", "-fno-tree-vectorize"],
+}
 
 
 def write_tape_cases() -> Path:
@@ -45,10 +50,10 @@ def extension(name: str, *flags: str) -> Extension:
 def engines() -> list[Extension]:
     on_x86 = platform.machine().lower() in ("x86_64", "amd64")
     return [
-        extension(f"malcore._builds.{level}_{width}", f"-DLANES={lanes}", *flags)
+        extension(f"malcore._builds.{level}_{width}", *widths, *flags)
         for level, flags in TARGETS["SIMD_FLAGS"].items()
         if on_x86 or level == "baseline"
-        for width, lanes in (("block", TARGETS["BLOCK_LANES"]), ("single", 1))
+        for width, widths in WIDTH_FLAGS.items()
     ]
 
 

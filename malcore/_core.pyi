@@ -12,6 +12,10 @@ TREE_ORDER: Final[int]
 
 def simd_level() -> str: ...
 def simd_levels() -> tuple[str, ...]: ...
+def ascending(times: NDArray[np.float64]) -> bool: ...
+def survey(
+    first: int, incidents: NDArray[np.int64], fastest: NDArray[np.float64]
+) -> tuple[int, tuple[int, int, int] | None, tuple[int, int, int] | None, float]: ...
 def grid_position(t: float, t0: float, dt: float) -> float: ...
 
 class Bank:
@@ -82,6 +86,7 @@ class Filter:
 class Plan:
     kernel: Kernel
     runs: int
+    kept: int
     snapshot_size: int
     windows: tuple[int, ...]
     worker_bytes: int

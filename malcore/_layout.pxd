@@ -16,7 +16,7 @@ cdef enum:
 # its past, and the next takes its present value.
 cdef enum:
     BANK_REGISTERS
-    BANK_CLOCK  # the time, then the time nudged into the step
+    BANK_CLOCK  # the time, then the time nudged into the step; for a whole step, one pair a phase
     BANK_NOISE
     BANK_STATE
     BANK_RESULT
@@ -46,6 +46,12 @@ cdef enum:
     INCIDENT_COLUMNS
 
 ctypedef void (*native_t)(double** banks, int64_t shift) noexcept nogil
+
+# Returns whether a new state is outside its bounds.
+ctypedef bint (*whole_step_t)(
+    double** banks, const double* x, double* middle, double* following, double** k,
+    const double* floors, double dt, double sixth,
+) noexcept nogil
 
 ctypedef struct piece_t:
     native_t native  # or NULL, to interpret the code
@@ -96,10 +102,11 @@ ctypedef struct channel_plan_t:
 
 ctypedef struct plan_t:
     const section_t* sections
+    whole_step_t whole_step  # or NULL
     int64_t states, parameters, registers, noises, channels, outputs
     bint reads_clock, observes, has_gauges
     int phases
-    double t0, dt
+    double t0, dt, sixth  # of dt
     int64_t first_step, last_step
     int64_t rows, paths, first_path, path_stride
     # A stride of 0 gives every row the same values.
@@ -152,7 +159,8 @@ ctypedef struct block_t:
     int64_t path[MAX_LANES]
     int64_t next_time, next_jump, next_probe, next_task
     bint finished, halted
-    int implicit[3]
+    int implicit[3]  # by phase: whether a present value has weight
+    whole_step_t whole_step  # the plan's, if it suits these runs
     double** banks
     double** shifted
     channel_t* channels

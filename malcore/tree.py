@@ -181,6 +181,9 @@ def _lag_to_blocks() -> Floats:
     points, inverse = _interpolation()
     values = _chebyshev((points - points[:, None]) / 2)
     expanded: Floats = np.einsum("js,it,stk->kji", inverse, inverse, values)
+    # Those of total degree above k are rounding error, and the engine skips them.
+    k, j, i = np.indices(expanded.shape)
+    expanded[i + j > k] = 0.0
     return expanded
 
 

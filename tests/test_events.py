@@ -369,3 +369,15 @@ def test_refused_in_vary(vary, message):
         pm.simulate(
             Decay(), 5, FULL, dt=1, events=Scale(time=1, parameter="k", factor=1), vary=vary
         )
+
+
+def test_a_varied_value_is_checked_against_the_models_range_in_every_row():
+    event = Set(time=1, parameter="k", value=1)
+    with pytest.raises(pm.InputError, match=r"row 1.*k = -1"):
+        pm.simulate(Decay(), 5, FULL, dt=1, events=event, vary={"events.0.value": [0.1, -1, 2]})
+
+
+def test_an_events_table_need_only_last_as_long_as_the_event():
+    event = Set(time=1, until=5, parameter="k", value=pm.forcing.Table([1, 5], [0.1, 0.2]))
+    solution = pm.simulate(Decay(k=0), 50, FULL, dt=0.05, events=event)
+    assert_allclose(solution[Decay.states[0]][-1], np.exp(-0.6), rtol=1e-9)

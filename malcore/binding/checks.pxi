@@ -1,5 +1,6 @@
 # Private, checked copies of what Python hands in.
 
+cdef object as_array = np.array
 cdef int64_t LARGEST_COUNT = (<int64_t>1) << 27
 cdef int64_t LARGEST_STEP = (<int64_t>1) << 40
 
@@ -35,7 +36,7 @@ cdef class Owner:
 
     cdef void* hold(self, str name, values, dtype, tuple shape) except NULL:
         """Copy an array, which must have `shape`; -1 stands for any length."""
-        array = np.array(values, dtype, order="C")
+        array = as_array(values, dtype, order="C")
         self.shape, self.size = array.shape, array.size
         cdef bint fits = len(self.shape) == len(shape)
         cdef Py_ssize_t axis

@@ -5,13 +5,15 @@ cdef class Kernel(Owner):
     """What evaluates the equations: the tape, or the native `library` made from `program`.
 
     The library exports its ``malcore_identity`` and, for each section before the set-up, a list
-    ``malcore_pieces_N`` of `piece_t` without their code, ended by a count of 0.
+    ``malcore_pieces_N`` of `piece_t` without their code, ended by a count of 0. It may export
+    ``malcore_rk4_step`` too.
     """
 
     cdef readonly Program program
     cdef readonly int lanes
     cdef const engine_t* engine
     cdef section_t* sections
+    cdef whole_step_t whole_step
     cdef void* library
 
     def __cinit__(self, Program program not None, int lanes, library=None):
@@ -45,6 +47,7 @@ cdef class Kernel(Owner):
         identity = f"{self.program.digest} {LEVEL} {self.lanes}".encode()
         if strcmp(<const char*>self.symbol(b"malcore_identity"), identity):
             raise OSError("The library was made from another program.")
+        self.whole_step = <whole_step_t>dlsym(self.library, b"malcore_rk4_step")
         cdef const piece_t* exported
         cdef piece_t* pieces
         cdef const int32_t* code

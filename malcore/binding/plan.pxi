@@ -55,7 +55,7 @@ cdef class Plan(Owner):
         cdef plan_t* p = &self.layout
         cdef Program program = kernel.program
         self.kernel = kernel
-        p.sections = kernel.sections
+        p.sections, p.whole_step = kernel.sections, kernel.whole_step
         p.states, p.parameters, p.registers = program.states, program.parameters, program.registers
         p.noises, p.channels, p.outputs = program.noises, program.channels, program.outputs
         p.reads_clock, p.observes = program.reads_clock, program.observes
@@ -63,7 +63,7 @@ cdef class Plan(Owner):
             raise ValueError(f"phases = {phases} must be 1 or 3.")
         if not (isfinite(t0) and isfinite(dt) and dt > 0):
             raise ValueError(f"t0 = {t0} must be finite, and dt = {dt} finite and positive.")
-        p.phases, p.t0, p.dt, p.probe = phases, t0, dt, probe
+        p.phases, p.t0, p.dt, p.sixth, p.probe = phases, t0, dt, dt / 6.0, probe
         p.last_step = bounded("last_step", last_step, 0, LARGEST_STEP)
         p.first_step = bounded("first_step", first_step, 0, last_step)
         p.snapshot_step = bounded("snapshot_step", snapshot_step, first_step, last_step)
@@ -84,6 +84,11 @@ cdef class Plan(Owner):
     @property
     def runs(self):
         return self.layout.rows * self.layout.paths
+
+    @property
+    def kept(self):
+        """Variables written at each output time."""
+        return self.layout.kept
 
     @property
     def snapshot_size(self):

@@ -94,3 +94,24 @@ cdef class Worker:
         cdef double taken = max(block.step - block.plan.first_step, 0) * self.queue.started
         cdef double share = taken / max(block.plan.last_step - block.plan.first_step, 1)
         return self.queue.completed + block.used * share
+
+
+def survey(int64_t first, const int64_t[:, ::1] incidents not None,
+           const double[::1] fastest not None):
+    """Of the runs from `first`: how many went negative, the (run, step, state) of the first that
+    did and of the first that failed, or None, and the fastest rate."""
+    cdef int64_t negative_runs = 0, i
+    cdef const int64_t* row
+    cdef double largest = 0.0
+    negative = failure = None
+    if (incidents.shape[0], incidents.shape[1]) != (fastest.shape[0], 4):
+        raise ValueError(f"incidents must be ({fastest.shape[0]}, 4).")
+    for i in range(fastest.shape[0]):
+        row = &incidents[i, 0]
+        largest = max(largest, fastest[i])
+        negative_runs += row[NEGATIVE_STEP] >= 0
+        if negative is None and row[NEGATIVE_STEP] >= 0:
+            negative = first + i, row[NEGATIVE_STEP], row[NEGATIVE_STATE]
+        if failure is None and row[FAILED_STEP] >= 0:
+            failure = first + i, row[FAILED_STEP], row[FAILED_STATE]
+    return negative_runs, negative, failure, largest

@@ -2,8 +2,8 @@
 
 cdef enum:
     UNTIL_EVERY = 64  # steps between looks at whether every lane is done
-    PROBES = 8  # at most, a run
-    PROBE_SPACING = 512  # steps, at least
+    PROBES = 4  # at most, a run
+    PROBE_SPACING = 256  # steps, at least
 
 
 cdef void start(block_t* block) noexcept nogil:
@@ -22,6 +22,9 @@ cdef void start(block_t* block) noexcept nogil:
     load_rows(block, block.banks[BANK_REGISTERS], plan.parameter_values, plan.parameter_stride,
               plan.parameters)
     choose_filters(block)
+    block.whole_step = plan.whole_step
+    if plan.clip or block.implicit[0] or block.implicit[1] or block.implicit[2]:
+        block.whole_step = NULL
     seed_streams(block)
     block.step = 0
     seek(block)

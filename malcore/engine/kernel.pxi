@@ -39,9 +39,14 @@ cdef inline void evaluate(
 
 
 cdef inline void set_clock(block_t* block, int64_t step, double fraction) noexcept nogil:
-    cdef const plan_t* plan = block.plan
+    if block.plan.reads_clock:
+        write_clock(block.banks[BANK_CLOCK], block.plan, step, fraction)
+
+
+cdef void write_clock(
+    double* clock, const plan_t* plan, int64_t step, double fraction
+) noexcept nogil:
     # The second reading lies just inside the step, so a switch on a grid point has one side.
     cdef double nudge = 1e-6 if fraction == 0.0 else -1e-6 if fraction == 1.0 else 0.0
-    if plan.reads_clock:
-        fill(block.banks[BANK_CLOCK], plan.t0 + (step + fraction) * plan.dt)
-        fill(block.banks[BANK_CLOCK] + LANES, plan.t0 + (step + (fraction + nudge)) * plan.dt)
+    fill(clock, plan.t0 + (step + fraction) * plan.dt)
+    fill(clock + LANES, plan.t0 + (step + (fraction + nudge)) * plan.dt)

@@ -30,7 +30,7 @@ cdef int64_t arrange(block_t* block, char* memory) noexcept nogil:
     block.gathered = <channel_t**>take(&arena, plan.channels * sizeof(channel_t*))
     block.words = <uint32_t*>take(&arena, 4 * plan.streams * LANES * sizeof(uint32_t))
     fixed[BANK_REGISTERS] = take_registers(&arena, plan.registers)
-    fixed[BANK_CLOCK] = take_registers(&arena, 2)
+    fixed[BANK_CLOCK] = take_registers(&arena, 6)
     fixed[BANK_NOISE] = block.noise = take_registers(&arena, 3 * plan.noises)
     fixed[BANK_STATE] = block.x = take_registers(&arena, n)
     block.other = take_registers(&arena, n)

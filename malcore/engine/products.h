@@ -3,6 +3,8 @@
 #ifndef MALCORE_PRODUCTS_H
 #define MALCORE_PRODUCTS_H
 
+#include <stdint.h>
+
 #include "lanes.h"
 
 #ifdef __FMA__
@@ -20,32 +22,42 @@
 #define vec_fma scalar_fma
 #endif
 
-/* target[i] += sum over k of matrix[k][i] * source[k], on registers. 4 divides `rows`. */
-static inline void add_product(double *restrict target, const double *restrict matrix,
-                               const double *restrict source, int rows, int terms) {
+/* For each of `rows` registers, target[i] = sum over k of matrix[k][i] * source[k], added to its
+ * old value if `adding`. 4 divides `rows`. In a `triangular` matrix, terms with i + k >= terms
+ * are zero, and most are skipped. */
+static void __attribute__((noinline))
+multiply(double *restrict target, const double *restrict matrix, const double *restrict source,
+         int64_t rows, int64_t terms, int adding, int triangular) {
+    for (int64_t i = 0; i < rows; i += 4) {
+        const double *end = matrix + i + (triangular ? terms - i : terms) * rows;
 #if LANES == 1
-    for (int k = 0; k < terms; k++)
-        for (int i = 0; i < rows; i++)
-            target[i] = scalar_fma(matrix[k * rows + i], source[k], target[i]);
+        typedef double four __attribute__((vector_size(32), aligned(8), may_alias));
+        four sum = adding ? *(four *)(target + i) : (four){0};
+        const double *in = source;
+        for (const double *weight = matrix + i; weight != end; weight += rows, in++)
+#ifdef __FMA__
+            sum = _mm256_fmadd_pd(*(const four *)weight, _mm256_set1_pd(*in), sum);
 #else
-    /* Eight sums in flight hide the latency of the multiply-add. */
-    for (int i = 0; i < rows; i += 4)
-        for (int v = 0; v < VECS; v += 2) {
+            sum = *(const four *)weight * *in + sum;
+#endif
+        *(four *)(target + i) = sum;
+#else
+        /* Eight sums in flight hide the latency of the multiply-add. */
+        for (int64_t v = 0; v < VECS; v += 2) {
             vec *out = (vec *)target + i * VECS + v;
             const vec *in = (const vec *)source + v;
             vec sum[4][2];
             for (int r = 0; r < 4; r++)
-                for (int w = 0; w < 2; w++) sum[r][w] = out[r * VECS + w];
-            for (int k = 0; k < terms; k++)
-                for (int r = 0; r < 4; r++) {
-                    vec weight = VEC_SPLAT(matrix[k * rows + i + r]);
+                for (int w = 0; w < 2; w++) sum[r][w] = adding ? out[r * VECS + w] : (vec){0};
+            for (const double *weight = matrix + i; weight != end; weight += rows, in += VECS)
+                for (int r = 0; r < 4; r++)
                     for (int w = 0; w < 2; w++)
-                        sum[r][w] = vec_fma(weight, in[k * VECS + w], sum[r][w]);
-                }
+                        sum[r][w] = vec_fma(VEC_SPLAT(weight[r]), in[w], sum[r][w]);
             for (int r = 0; r < 4; r++)
                 for (int w = 0; w < 2; w++) out[r * VECS + w] = sum[r][w];
         }
 #endif
+    }
 }
 
 #endif

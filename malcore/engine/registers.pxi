@@ -12,7 +12,10 @@ cdef extern from "engine/products.h" nogil:
     double scalar_fma(double a, double b, double c)
     mask vec_outside(vec x, vec floor)
     bint mask_any(mask m)
-    void add_product(double* target, const double* matrix, const double* source, int, int)
+    void multiply(
+        double* target, const double* matrix, const double* source, int64_t rows, int64_t terms,
+        bint adding, bint triangular,
+    )
 
 
 cdef inline void fill(double* register, double value) noexcept nogil:

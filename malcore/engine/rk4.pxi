@@ -6,6 +6,23 @@
 cdef inline void rk4_step(block_t* block) noexcept nogil:
     """Put the next state in `other`, and the state at the middle of the step in `y`."""
     cdef const plan_t* plan = block.plan
+    cdef int phase
+    if not block.whole_step:
+        rk4_stages(block)
+        return
+    if block.gathered_count or plan.reads_clock:
+        for phase in range(3):
+            gather(block, phase)
+            write_clock(block.banks[BANK_CLOCK] + 2 * phase * LANES, plan, block.step, 0.5 * phase)
+    if block.whole_step(
+        block.banks, block.x, block.y, block.other, block.k, block.floors, plan.dt, plan.sixth
+    ):
+        inspect(block, block.other, block.step + 1)
+
+
+cdef void rk4_stages(block_t* block) noexcept nogil:
+    """The general step. native/whole_step.py repeats its arithmetic: change both together."""
+    cdef const plan_t* plan = block.plan
     cdef int64_t n = plan.states, step = block.step, i
     cdef double dt = plan.dt
     gather(block, 0)
@@ -39,7 +56,7 @@ cdef inline bint rk4_combine(block_t* block) noexcept nogil:
     cdef const vec* floors = <vec*>block.floors
     cdef vec* following = <vec*>block.other
     cdef vec* middle = <vec*>block.y
-    cdef double sixth = block.plan.dt / 6.0, quarter_sixth = 0.25 * sixth
+    cdef double sixth = block.plan.sixth, quarter_sixth = 0.25 * sixth
     cdef mask outside = MASK_NONE
     cdef vec start, first, inner, last, value
     cdef int64_t i

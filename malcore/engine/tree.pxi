@@ -25,12 +25,14 @@ cdef void summarise_leaf(channel_t* channel, int phases, int64_t leaf) noexcept 
     cdef const filter_t* f = channel.filter
     cdef double* target = moments(channel, 0, leaf)
     cdef int64_t level = 1, index = leaf
-    clear(target, ORDER)
-    add_product(target, f.analyse, leaf_values(channel, phases, leaf), ORDER, LEAF * phases)
+    multiply(
+        target, f.analyse, leaf_values(channel, phases, leaf), ORDER, LEAF * phases, False, False
+    )
     while level < f.levels and index & 1:
-        target = moments(channel, level, index >> 1)
-        clear(target, ORDER)
-        add_product(target, f.merge, moments(channel, level - 1, index - 1), ORDER, 2 * ORDER)
+        multiply(
+            moments(channel, level, index >> 1), f.merge, moments(channel, level - 1, index - 1),
+            ORDER, 2 * ORDER, False, False,
+        )
         level += 1
         index >>= 1
 
@@ -47,26 +49,27 @@ cdef void expand_leaf(channel_t* channel, int phases, int64_t leaf, bint afresh)
         if index << level != leaf and not afresh:
             continue
         target = channel.tree + (size + level * ORDER) * LANES
-        clear(target, ORDER)
         if level + 1 < f.levels:
-            add_product(
-                target, f.split + (index & 1) * ORDER * ORDER, target + ORDER * LANES, ORDER, ORDER
+            multiply(
+                target, f.split + (index & 1) * ORDER * ORDER, target + ORDER * LANES,
+                ORDER, ORDER, False, False,
             )
+        else:
+            clear(target, ORDER)
         for i in range(f.first_coupling[level], f.first_coupling[level + 1]):
             coupling = &f.couplings[i]
             if coupling.parities >> (index & 1) & 1:
-                add_product(
+                multiply(
                     target, coupling.matrix, moments(channel, level, index - coupling.offset),
-                    ORDER, ORDER,
+                    ORDER, ORDER, True, True,
                 )
-    clear(channel.tree, size)
-    add_product(channel.tree, f.synthesise, channel.tree + size * LANES, size, ORDER)
+    multiply(channel.tree, f.synthesise, channel.tree + size * LANES, size, ORDER, False, False)
     for i in range(f.first_coupling[f.levels], f.first_coupling[f.levels + 1]):
         coupling = &f.couplings[i]
         if coupling.parities >> (leaf & 1) & 1:
-            add_product(
-                channel.tree, coupling.matrix,
-                leaf_values(channel, phases, leaf - coupling.offset), size, size,
+            multiply(
+                channel.tree, coupling.matrix, leaf_values(channel, phases, leaf - coupling.offset),
+                size, size, True, False,
             )
 
 

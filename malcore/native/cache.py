@@ -12,6 +12,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from functools import cache
 from pathlib import Path
 
 from malcore._core import Kernel, Program, simd_level
@@ -22,6 +23,7 @@ from malcore.targets import ARITHMETIC_FLAGS, SIMD_FLAGS
 _COMPILE_SECONDS = 600
 _CHECKSUM_BYTES = 32
 _MOST_ENTRIES = 2000
+_SHAPING_FILES = ("operations.py", "targets.py", "engine/lanes.h", "_layout.pxd")
 
 
 class NativeUnavailable(ValueError, RuntimeError):
@@ -81,8 +83,17 @@ def compiled_kernel(program: Program, lanes: int) -> Kernel:
 
 
 def _entry(program: Program, lanes: int) -> Path:
-    key = (program.digest, lanes, __version__, simd_level(), platform.machine(), sys.platform)
+    key = (program.digest, lanes, simd_level(), _build())
     return cache_directory() / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:40]}.kernel"
+
+
+@cache
+def _build() -> tuple[str, ...]:
+    """What else shapes a kernel. Two checkouts can differ and share a version number."""
+    here = Path(__file__).parent
+    files = [*here.glob("*.py"), *(here.parent / name for name in _SHAPING_FILES)]
+    text = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(files))).hexdigest()
+    return __version__, text, platform.machine(), sys.platform
 
 
 def _check_private(directory: Path) -> None:

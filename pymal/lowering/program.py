@@ -24,15 +24,15 @@ class Lowered:
         The constant, parameter or table that goes into each of the first registers.
     settings
         For each channel: nesting depth, gauge, and whether the system's rescaling covers it.
-    steady_past
-        Whether a constant history makes every channel constant before t0.
+    unsteady
+        The channels that vary before t0 even if the history is constant.
     """
 
     program: Program
     inputs: tuple[Node, ...]
     channels: tuple[Channel, ...]
     settings: NDArray[np.int64]
-    steady_past: bool
+    unsteady: tuple[int, ...]
     cache: dict[Any, Any] = field(default_factory=dict, repr=False)
 
 
@@ -70,8 +70,8 @@ def _lower(system: System) -> Lowered:
         channels=len(wiring.channels),
         outputs=len(system.output_values),
     )
-    steady = not any(term.depends & graph.ON_TIME for term in wiring.terms)
-    return Lowered(program, inputs, tuple(wiring.channels), _settings(system, wiring), steady)
+    unsteady = tuple(c for c, term in enumerate(wiring.terms) if term.depends & graph.ON_TIME)
+    return Lowered(program, inputs, tuple(wiring.channels), _settings(system, wiring), unsteady)
 
 
 def _sections(system: System, wiring: Wiring) -> dict[int, Assignments]:

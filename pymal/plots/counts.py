@@ -8,7 +8,7 @@ import numpy as np
 from pymal.errors import InputError
 from pymal.parameters.fields import Floats
 from pymal.plots.canvas import new_axes, time_label
-from pymal.plots.trajectories import _MOST_LABELS, _row_label, plot_trajectories
+from pymal.plots.trajectories import MOST_LABELS, row_label, plot_trajectories
 
 
 def plot_counts(
@@ -45,8 +45,8 @@ def plot_comparison(
         alike = bool((sets == sets[:, :1]).all()) and name not in averted
         rows = 1 if alike else sets.shape[1]
         for row in range(rows):
-            named = rows <= _MOST_LABELS
-            label = f"{name}, {_row_label(vary, row)}" if vary and named and not alike else name
+            named = rows <= MOST_LABELS
+            label = f"{name}, {row_label(vary, row)}" if vary and named and not alike else name
             colour = f"C{curves}" if name in averted else "0.25"
             curves += name in averted and (named or row == rows - 1)
             steps = np.repeat(sets[:, row], 2, axis=-1)

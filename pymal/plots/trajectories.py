@@ -12,7 +12,7 @@ from pymal.plots.canvas import new_axes, time_label
 BAND_QUANTILES = (0.5, 0.25, 0.75, 0.05, 0.95)
 
 # With more curves than this a legend is unreadable: they are coloured along a scale instead.
-_MOST_LABELS = 10
+MOST_LABELS = 10
 
 
 def plot_trajectories(
@@ -31,7 +31,7 @@ def plot_trajectories(
     for position, (name, array) in enumerate(curves.items()):
         panel = axes[0 if shared else position]
         labels = [
-            ", ".join(filter(None, (name * shared, _row_label(vary, row), _group_label(group))))
+            ", ".join(filter(None, (name * shared, row_label(vary, row), _group_label(group))))
             for row, *group in np.ndindex(array.shape[1:-1])
         ]
         _draw(panel, t[order], array.reshape(len(array), -1, len(t))[..., order], labels)
@@ -49,7 +49,7 @@ def _draw(panel: Any, t: Floats, series: Floats, labels: list[str]) -> None:
     from matplotlib import cm, colormaps, colors
 
     scale = None
-    if len(labels) > _MOST_LABELS:
+    if len(labels) > MOST_LABELS:
         scale = cm.ScalarMappable(colors.Normalize(0, len(labels) - 1), colormaps["viridis"])
         ticks = np.linspace(0, len(labels) - 1, 4).round().astype(int)
         bar = panel.figure.colorbar(scale, ax=panel)
@@ -73,7 +73,7 @@ def _draw(panel: Any, t: Floats, series: Floats, labels: list[str]) -> None:
             )
 
 
-def _row_label(vary: Mapping[str, Any], row: int) -> str:
+def row_label(vary: Mapping[str, Any], row: int) -> str:
     def shown(value: Any) -> str:
         return (
             value if isinstance(value, str) else " ".join(f"{v:.4g}" for v in np.ravel(value)[:4])

@@ -58,14 +58,14 @@ class _Encoder:
         if type(value) in (list, tuple):
             entries = [self.encode(entry, (*path, i)) for i, entry in enumerate(value)]
             return entries if isinstance(value, list) else {"tuple": entries}
+        if type(value) in self._records:
+            given = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
+            return {"record": self._records[type(value)], "fields": self._named(given, path)}
         if isinstance(value, Mapping):
             if all(isinstance(key, str) for key in value):
                 return {"dict": self._named(value, path)}
             pairs = [[self.encode(k, path), self.encode(v, (*path, k))] for k, v in value.items()]
             return {"pairs": pairs}
-        if type(value) in self._records:
-            given = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
-            return {"record": self._records[type(value)], "fields": self._named(given, path)}
         raise _unsavable(type(value).__name__, path)
 
     def _named(self, values: Mapping[str, Any], path: tuple[object, ...]) -> dict[str, Any]:

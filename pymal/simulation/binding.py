@@ -1,8 +1,7 @@
 """The numbers that a program needs for each row: parameters, tables, filters and live noises."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +11,7 @@ from pymal.delays import Constant, Distribution, as_distribution
 from pymal.language.binding import check_mortality, delay_of, describe
 from pymal.lowering.channels import BASELINE_TIME, POINT_LAG, Channel
 from pymal.lowering.program import Lowered
-from pymal.parameters import lookup
+from pymal.parameters import Component, lookup
 from pymal.parameters.fields import Floats
 from pymal.simulation.filters import check_reach, density_filter, point_filter
 from pymal.simulation.grid import Grid
@@ -23,8 +22,7 @@ from pymal.symbolic.calculus import evaluate
 from pymal.symbolic.graph import Node
 
 
-@dataclass(frozen=True)
-class Binding:
+class Binding(NamedTuple):
     """The arguments of `malcore.Plan` that come from the parameters, and what they imply.
 
     Attributes
@@ -58,43 +56,55 @@ def bind(lowered: Lowered, rows: Rows, grid: Grid, phases: int, direct: bool) ->
     width = len(lowered.inputs) + len(lowered.channels)
     check_memory(16 * count * width, lambda: f"{count:,} rows of vary", "Make several calls.")
     numbers: dict[Filter, int] = {}
-    index = np.empty((count, len(lowered.channels)), dtype=np.int64)
-    point_lags = []
+    columns, point_lags = [], []
     steps, reach, terms = [], [], 0.0
-    for c, channel in enumerate(lowered.channels):
+    for channel in lowered.channels:
         laws, which = _laws(channel, rows, leaf)
         filters = [_filter(channel, *law, grid.dt, phases, direct) for law in laws]
-        index[:, c] = np.array([numbers.setdefault(f, len(numbers)) for f in filters])[which]
-        point_lags.append(np.array([d if isinstance(d, float) else 0.0 for d, _ in laws])[which])
+        columns.append(_by_row([numbers.setdefault(f, len(numbers)) for f in filters], which))
+        point_lags.append(_by_row([d if isinstance(d, float) else 0.0 for d, _ in laws], which))
         steps.append(max(f.reach for f in filters))
         reach.append(max(d if isinstance(d, float) else d.reach for d, _ in laws))
         terms += max(f.terms for f in filters)
 
     tables: dict[str, Floats] = {}
-    parameters = np.empty((count, len(lowered.inputs)))
-    for i, node in enumerate(lowered.inputs):
+    inputs = []
+    for node in lowered.inputs:
         if node.op == "constant":
-            parameters[:, i] = node.value
+            inputs.append(node.value)
         elif node.op == "table":
-            parameters[:, i] = len(tables)
+            inputs.append(len(tables))
             tables[node.value] = leaf(node)
         else:
-            parameters[:, i] = (
-                point_lags[node.value[1]] if node.value[0] == POINT_LAG else leaf(node)
-            )
+            inputs.append(point_lags[node.value[1]] if node.value[0] == POINT_LAG else leaf(node))
+    parameters, index = _stacked(inputs, np.float64), _stacked(columns, np.int64)
 
     groups = 1
-    if count > 1 and any(f.has_tree for f in numbers):
+    if len(index) > 1 and any(f.has_tree for f in numbers):
         trees = np.where(np.array([f.has_tree for f in numbers])[index], index, -1)
         groups += int(np.count_nonzero((trees[1:] != trees[:-1]).any(axis=1)))
     in_series = (_in_series(lowered, steps), _in_series(lowered, reach))
     return Binding(parameters, tables, list(numbers), index, *in_series, groups, terms)
 
 
+def _by_row(values: list[Any], which: list[int] | None) -> Any:
+    return values[0] if which is None else np.array(values)[which]
+
+
+def _stacked(columns: list[Any], dtype: type) -> NDArray[Any]:
+    """Numbers and arrays over the rows side by side: one row, if all are numbers."""
+    if np.ndarray not in map(type, columns):
+        return np.array([columns], dtype=dtype)
+    stacked: NDArray[Any] = np.empty((max(map(np.size, columns)), len(columns)), dtype=dtype)
+    for position, column in enumerate(columns):
+        stacked[:, position] = column
+    return stacked
+
+
 def _laws(
     channel: Channel, rows: Rows, leaf: Callable[[Node], Any]
-) -> tuple[list[tuple[float | Distribution, float]], Any]:
-    """A channel's distinct (delay, mortality) pairs, and which of them each row has."""
+) -> tuple[list[tuple[float | Distribution, float]], list[int] | None]:
+    """A channel's distinct (delay, mortality) pairs, and which each row has if they differ."""
     mortality = _value(channel.mortality, leaf)
     for extreme in (
         (mortality,) if isinstance(mortality, float) else (mortality.min(), mortality.max())
@@ -106,15 +116,15 @@ def _laws(
     )
     delays: list[float | Distribution]
     if not varies:
-        delay = _plain(delay_of(rows.subject(), node))
+        delay = _delay(rows.subject(), node)
         if isinstance(delay, float) or isinstance(mortality, float):
-            return [(delay, 0.0 if isinstance(delay, float) else mortality)], 0
+            return [(delay, 0.0 if isinstance(delay, float) else mortality)], None
         delays = [delay] * rows.count
     elif node.op == "parameter" and isinstance(rows.changes.get(node.value[0]), np.ndarray):
         delays = leaf(node).tolist()
         as_distribution(min(delays), describe(node, "delay"))
     else:
-        delays = [_plain(delay_of(rows.subject(row), node)) for row in range(rows.count)]
+        delays = [_delay(rows.subject(row), node) for row in range(rows.count)]
     distinct: dict[tuple[float | Distribution, float], int] = {}
     which = [
         distinct.setdefault((d, 0.0 if isinstance(d, float) else m), len(distinct))
@@ -127,7 +137,13 @@ def _value(node: Node, leaf: Callable[[Node], Any]) -> Any:
     return leaf(node) if node.op == "parameter" else evaluate([node], leaf)[0]
 
 
-def _plain(distribution: Distribution) -> float | Distribution:
+def _delay(subject: Component, node: Node) -> float | Distribution:
+    """A constant delay as its number, any other as its distribution."""
+    if node.op == "parameter":
+        value = lookup(subject, node.value[0])
+        if isinstance(value, float) and value >= 0:
+            return value
+    distribution = delay_of(subject, node)
     return distribution.value if isinstance(distribution, Constant) else distribution
 
 
@@ -135,8 +151,7 @@ def _filter(
     channel: Channel, delay: Any, mortality: float, dt: float, phases: int, direct: bool
 ) -> Filter:
     constant = isinstance(delay, float)
-    name = describe(channel.delay, "delay")
-    check_reach(name, delay if constant else delay.reach, dt, density=not constant)
+    check_reach(channel.delay, delay if constant else delay.reach, dt, density=not constant)
     if constant:
         return point_filter(delay, dt, phases)
     return density_filter(delay, float(mortality), dt, phases, direct)
@@ -157,8 +172,11 @@ def check_tables(lowered: Lowered, binding: Binding, rows: Rows, grid: Grid) -> 
         for owner in {name.rpartition(".")[0] for name in channel.tables} & earliest.keys():
             earliest[owner] = min(earliest[owner], grid.t0 - lookback)
     for owner, first in earliest.items():
+        last = grid.t1
         if rows.schedule and owner.startswith("events."):
-            first = min(rows.schedule.events[int(owner.split(".")[1])]._times())
+            event = rows.schedule.events[int(owner.split(".")[1])]
+            until = getattr(event, "until", None)
+            first, last = min(event._times()), last if until is None else min(last, until)
         table = lookup(rows.subject(), owner) if owner else None
-        if table is not None and hasattr(table, "check_span") and first <= grid.t1:
-            table.check_span(owner, first, grid.t1)
+        if table is not None and hasattr(table, "check_span") and first <= last:
+            table.check_span(owner, first, last)

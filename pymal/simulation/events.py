@@ -95,7 +95,6 @@ def apply_schedule(system: System, model: Model, schedule: Schedule, grid: Grid)
         if len(known) >= _CACHED_SCHEDULES:
             known.clear()
         changed = known[key] = _scheduled(system, model, schedule)
-    check_ranges(model, schedule)
     return changed
 
 

@@ -29,7 +29,7 @@ class Batch(NamedTuple):
 
 
 def new_batch(job: Job, first: int, count: int, *, snapshots: bool = False) -> Batch:
-    kept = sum(len(variable.indices) for variable in job.variables.values())
+    kept = job.plan.kept
     extra = job.plan.snapshot_size if snapshots else 0
     check_memory(
         8 * count * (kept * len(job.t) + extra + 5),

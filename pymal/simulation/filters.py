@@ -9,17 +9,20 @@ from malcore.weights import build_filter, cells_per_step
 from pymal import limits
 from pymal.delays import Distribution
 from pymal.errors import LimitError
+from pymal.language.binding import describe
+from pymal.symbolic.graph import Node
 
 _NO_CELLS = np.empty((0, 3))
 
 
-def check_reach(name: str, reach: float, dt: float, *, density: bool) -> None:
+def check_reach(delay: Node, reach: float, dt: float, *, density: bool) -> None:
     limit = limits.MAX_WEIGHTS if density else limits.MAX_DELAY_STEPS
     if reach / dt > limit:
         cut = ", or cut its tail with pm.delays.Truncated" if density else ""
         raise LimitError(
-            f"{name} reaches back {reach:.6g}, which is {reach / dt:.3g} steps of dt = {dt!r}; the "
-            f"limit is {limit:,}. Use a larger dt or a shorter delay{cut}."
+            f"{describe(delay, 'delay')} reaches back {reach:.6g}, which is {reach / dt:.3g} "
+            f"steps of dt = {dt!r}; the limit is {limit:,}. Use a larger dt or a shorter "
+            f"delay{cut}."
         )
 
 

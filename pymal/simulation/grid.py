@@ -4,8 +4,9 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from malcore._core import grid_position
+from malcore._core import ascending, grid_position
 from pymal import limits
 from pymal.errors import InputError, InputTypeError, LimitError
 from pymal.parameters.fields import Floats, as_number, as_numbers
@@ -45,7 +46,7 @@ class Grid(NamedTuple):
 def make_grid(t_span: Any, dt: Any) -> Grid:
     if isinstance(t_span, tuple) and len(t_span) == 2:
         t0, t1 = as_number("t_span[0]", t_span[0]), as_number("t_span[1]", t_span[1])
-    elif isinstance(t_span, int | float) or not (span := as_numbers("t_span", t_span)).ndim:
+    elif isinstance(t_span, (int, float)) or not (span := as_numbers("t_span", t_span)).ndim:
         t0, t1 = 0.0, as_number("t_span", t_span)
     elif span.shape == (2,):
         t0, t1 = span.tolist()
@@ -73,27 +74,31 @@ def make_grid(t_span: Any, dt: Any) -> Grid:
     return Grid(t0, t1, dt, math.floor(end), math.ceil(end))
 
 
-def output_times(grid: Grid, t_eval: Any, first_step: int, values_a_time: int) -> Floats:
-    """The times asked for, in the order given; by default every step, and t1."""
+def output_times(
+    grid: Grid, t_eval: Any, first_step: int, values_a_time: int
+) -> tuple[Floats, NDArray[np.intp] | None]:
+    """The times asked for, by default every step and t1, and what sorts them if they need it."""
     if t_eval is None:
-        count = grid.steps - first_step + 1
-        _check_room(count, values_a_time)
+        _check_room(grid.steps - first_step + 1, values_a_time)
         times = grid.t0 + grid.dt * np.arange(first_step, grid.steps + 1, dtype=np.float64)
         times[-1] = grid.t1
-        return times
-    times = as_numbers("t_eval", t_eval)
+        return times, None
+    # The checks below catch NaN and infinity, so the usual array needs no pass of its own.
+    usual = type(t_eval) is np.ndarray and t_eval.dtype == np.float64
+    times = t_eval.copy() if usual else as_numbers("t_eval", t_eval).copy()
     if times.ndim > 1 or times.size == 0:
         raise InputError(f"t_eval has shape {times.shape}: give one time, or a list of times.")
     _check_room(times.size, values_a_time)
-    start, end = first_step, grid_position(grid.t1, grid.t0, grid.dt)
-    for time in (float(times.min()), float(times.max())):
-        inside = start <= grid_position(time, grid.t0, grid.dt) <= grid.steps
-        if not inside or (end < grid.steps and grid_position(time, grid.t1, grid.dt) > 0):
+    times = times.reshape(-1)
+    order = None if ascending(times) else np.argsort(as_numbers("t_eval", times), kind="stable")
+    for time in (times.item(i if order is None else order[i]) for i in (0, -1)):
+        inside = first_step <= grid_position(time, grid.t0, grid.dt) <= grid.steps
+        if not inside or (grid.whole < grid.steps and grid_position(time, grid.t1, grid.dt) > 0):
             raise InputError(
-                f"t_eval holds {time!r}, outside the run from {grid.time(start)!r} to {grid.t1!r}: "
-                "widen t_span, or leave that time out."
+                f"t_eval holds {time!r}, outside the run from {grid.time(first_step)!r} to "
+                f"{grid.t1!r}: widen t_span, or leave that time out."
             )
-    return times.reshape(-1)
+    return times, order
 
 
 def _check_room(times: int, values_a_time: int) -> None:

@@ -1,5 +1,6 @@
 """The history and the initial state, as arrays for the core."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
@@ -45,10 +46,16 @@ class Start:
             if name not in rows.changes:
                 kind, _, state = name.partition(".")
                 self._columns[kind][state] = as_numbers(f"vary[{name!r}]", column)
+        # The usual case, which has short cuts: one number a state, and nothing else.
+        alone = len(given) == 1 and not self._initial and len(rows.given) == len(rows.changes)
+        first = self._histories[0]
+        self._plain = first if alone and set(map(type, first.values())) == {float} else None
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The shapes of the states that were given vectors."""
-        shapes = {}
+        shapes: dict[str, tuple[int, ...]] = {}
+        if self._plain:
+            return shapes
         for source in (self._histories[0], self._initial):
             for name, value in source.items():
                 now = self._at(name, value, self._t0) if callable(value) else value
@@ -58,7 +65,9 @@ class Start:
             shapes |= {name: c.shape[1:] for name, c in columns.items() if c.ndim > 1}
         return shapes
 
-    def check_names(self, states: Mapping[str, Any] | tuple[str, ...]) -> None:
+    def check_names(self, states: Mapping[str, Any]) -> None:
+        if self._plain and self._plain.keys() <= states.keys():
+            return
         sources = [("history", names) for names in self._histories] + [("initial", self._initial)]
         for where, names in (*sources, *(("vary", c) for c in self._columns.values())):
             for name in names:
@@ -70,6 +79,9 @@ class Start:
     ) -> Past:
         """`lookback` gives the steps of history needed of some states. Entries past the
         system's states, up to `size`, are 0."""
+        if self._plain and len(self._plain) == len(system.states) == size:
+            now = np.array([[self._plain[name] for name in system.states]])
+            return Past(now, now, [], np.empty((1, 0, phases, 0)))
         varied = self._columns["history"]
         rows = self._rows.count if varied else len(self._histories)
         now = np.zeros((rows, size))
@@ -193,7 +205,9 @@ def _entries(where: str, given: Any, *, functions: bool = True) -> dict[str, Any
             f"{where} = {given!r}{none}: give a dict from each state's name to its value."
         )
     return {
-        name: value if functions and callable(value) else _value(f"{where}[{name!r}]", value)
+        name: value
+        if (type(value) is float and math.isfinite(value)) or (functions and callable(value))
+        else _value(f"{where}[{name!r}]", value)
         for name, value in given.items()
     }
 

@@ -3,8 +3,7 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
+from malcore._core import survey
 from pymal.errors import NegativeStateWarning, SimulationError, StepSizeWarning, warn
 from pymal.language.noise import diffusion
 from pymal.simulation.execution import Batch
@@ -33,11 +32,10 @@ class Findings(NamedTuple):
 
     @classmethod
     def of(cls, batch: Batch) -> "Findings":
-        runs, fastest = len(batch.fastest), float(batch.fastest.max())
-        if batch.incidents.max() < 0:
-            return cls(runs, fastest=fastest)
-        negative = int(np.count_nonzero(batch.incidents[:, 0] >= 0))
-        return cls(runs, negative, _first(batch, 0), _first(batch, 2), fastest)
+        count, negative, failure, fastest = survey(batch.first, batch.incidents, batch.fastest)
+        first_negative = Incident(*negative) if negative else None
+        first_failure = Incident(*failure) if failure else None
+        return cls(len(batch.fastest), count, first_negative, first_failure, fastest)
 
     def merged(self, other: "Findings") -> "Findings":
         return Findings(
@@ -47,15 +45,6 @@ class Findings(NamedTuple):
             min(filter(None, (self.failure, other.failure)), default=None),
             max(self.fastest, other.fastest),
         )
-
-
-def _first(batch: Batch, column: int) -> Incident | None:
-    runs = np.flatnonzero(batch.incidents[:, column] >= 0)
-    if not len(runs):
-        return None
-    return Incident(
-        batch.first + int(runs[0]), *batch.incidents[runs[0], column : column + 2].tolist()
-    )
 
 
 def raise_if_halted(job: Job, found: Findings) -> None:

@@ -43,7 +43,7 @@ class Resumed(NamedTuple):
     shapes: Mapping[str, tuple[int, ...]]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Job:
     """Runs that are ready to be stepped. Run r is path r % paths of row r // paths.
 
@@ -92,12 +92,13 @@ class Job:
         if self.order is not None:
             values = values[:, :, self.order]
         times = values.shape[2]
+        by_run = values.reshape(len(values), *axes, times)
         return {
             name: values[v.indices.start : v.indices.stop]
             .swapaxes(0, 1)
             .reshape(*axes, *v.shape, times)
             if v.shape
-            else values[v.start].reshape(*axes, times)
+            else by_run[v.start]
             for name, v in self.variables.items()
         }
 
@@ -162,20 +163,20 @@ def prepare(
     system = trace(rows.model, {n: s for n, s in (shapes or {}).items() if n in model.states})
     if rows.schedule:
         system = apply_schedule(system, rows.model, rows.schedule, grid)
+        rows.check_events()
     if transform:
         system = transform(system)
     if start:
         start.check_names(system.states)
     variables, kept = _kept(system, keep)
-    t = output_times(
-        grid, t_eval, first_step, len(kept) * (rows.count * each if holds_paths else 1)
-    )
-    ascending = None if t_eval is None or (t[:-1] <= t[1:]).all() else np.argsort(t, kind="stable")
+    held = len(kept) * (rows.count * each if holds_paths else 1)
+    t, ascending = output_times(grid, t_eval, first_step, held)
 
     lowered = lower(system)
     noises, method, binding = _bound(system, lowered, rows, grid, method, direct)
     phases = 3 if method == "rk4" else 1
-    check_tables(lowered, binding, rows, grid)
+    if binding.tables:
+        check_tables(lowered, binding, rows, grid)
     if noises and seed is None:
         seed = fresh_seed()
     past = _past(start, system, lowered, binding, grid, phases)
@@ -205,8 +206,8 @@ def prepare(
         filters=binding.filters,
         filter_index=binding.filter_index,
         channels=lowered.settings,
-        stream_noise=[i for i, name in enumerate(system.noises) if name in frozenset(noises)],
-        stream_keys=np.empty((0, 4)) if seed is None else stream_keys(seed, noises),
+        stream_noise=list(noises.values()),
+        stream_keys=stream_keys(seed, noises),
         substeps=substeps,
         nonnegative=system.nonnegative,
         on_negative=_ON_NEGATIVE[on_negative],
@@ -231,7 +232,7 @@ def prepare(
         order=None if ascending is None else np.argsort(ascending),
         variables=variables,
         paths=numbers,
-        noises=noises,
+        noises=tuple(noises),
         on_negative=on_negative,
         provenance=Provenance.of(model, seed=seed, dt=grid.dt, method=method, simd=simd_level()),
         step_seconds=kernels.step_seconds[phases] + 1e-9 * binding.terms * (1 + lanes / 8),
@@ -264,25 +265,24 @@ def _kept(system: System, keep: Sequence[str] | None) -> tuple[dict[str, Variabl
 
 def _bound(
     system: System, lowered: Lowered, rows: Rows, grid: Grid, method: str | None, direct: bool
-) -> tuple[tuple[str, ...], str, Binding]:
-    """The live noises, the method and the binding, remembered for a model's latest call."""
+) -> tuple[dict[str, int], str, Binding]:
+    """The live noises, numbered, the method and the binding. A model remembers its latest."""
     if method is not None:
         _check_choice("method", method, _METHODS)
     key = (lowered, grid.t0, grid.dt, method, direct)
     remembered = None if rows.changes or rows.schedule else rows.model.__dict__
     latest = remembered.get("_bound") if remembered else None
     if latest is None or latest[0] != key:
-        noises = active_noises(system, leaves(rows, grid))
+        live = set(active_noises(system, leaves(rows, grid)))
+        noises = {name: number for number, name in enumerate(system.noises) if name in live}
         if noises and method == "rk4":
             raise InputError(
-                f"method='rk4' cannot integrate noise, and {', '.join(noises[:5])} is on: use "
+                f"method='rk4' cannot integrate noise, and {next(iter(noises))!r} is on: use "
                 "method='euler-maruyama', or set the intensities to zero."
             )
         method = "euler-maruyama" if noises else method or "rk4"
-        latest = (
-            key,
-            (noises, method, bind(lowered, rows, grid, 3 if method == "rk4" else 1, direct)),
-        )
+        binding = bind(lowered, rows, grid, 3 if method == "rk4" else 1, direct)
+        latest = key, (noises, method, binding)
         if remembered:
             remembered["_bound"] = latest
     return latest[1]
@@ -302,9 +302,10 @@ def _past(
         )
 
     past = start.arrays(system, size, grid, phases, lookback)
-    missing = 0 if lowered.steady_past else max(binding.lookback_steps) - past.samples.shape[1]
+    walked = max([0] + [binding.lookback_steps[c] for c in lowered.unsteady])
+    missing = walked - past.samples.shape[1]
     if missing > 0:
-        # Time itself enters a delayed term, so the core must walk through the whole past.
+        # Time itself enters a delayed term, so the core must walk through its past.
         mode: Any = "edge" if past.sampled_states else "constant"
         past = past._replace(
             samples=np.pad(past.samples, [(0, 0), (missing, 0), (0, 0), (0, 0)], mode)

@@ -12,7 +12,7 @@ from pymal.language.tracing import structure
 from pymal.parameters import Component, as_numbers, lookup
 from pymal.parameters.component import values_of
 from pymal.parameters.fields import Floats
-from pymal.simulation.events import Schedule
+from pymal.simulation.events import Schedule, check_ranges
 from pymal.symbolic.graph import Node
 
 
@@ -64,7 +64,7 @@ class Rows:
     def leaf(self, node: Node) -> Any:
         """A parameter's number, or its array over the rows; a table's array."""
         name, index = (node.value, None) if node.op == "table" else node.value
-        if not self.touches(name):
+        if not (self.changes and self.touches(name)):
             return leaf_value(self._first, node)
         column = self.changes.get(name)
         if isinstance(column, np.ndarray) and node.op != "table":
@@ -78,6 +78,17 @@ class Rows:
                 "make one call a table."
             )
         return values[0]
+
+    def check_events(self) -> None:
+        """Refuse events that take a parameter out of its range in any row."""
+        for row in range(self.count if self.changes else 1):
+            model, schedule = self._row(row) if self.changes else (self.model, self.schedule)
+            if schedule is None or not any(e._changes_to_check(model) for e in schedule.events):
+                return
+            try:
+                check_ranges(model, schedule)
+            except InputError as error:
+                raise type(error)(f"vary, row {row}: " * bool(self.changes) + str(error)) from None
 
     def _owner(self, name: str) -> Component:
         return self.schedule if self.schedule and name.startswith("events.") else self.model

@@ -142,4 +142,5 @@ def step_error(
 
 def _size(values: Floats) -> float:
     """The largest root mean square over the axis of paths, an output's NaNs aside."""
-    return float(np.fmax.reduce(np.sqrt(np.mean(values**2, axis=1)), axis=None, initial=0.0))
+    norms = np.hypot.reduce(values, axis=1, initial=0.0)  # squares could under- or overflow
+    return float(np.fmax.reduce(norms, axis=None, initial=0.0)) / math.sqrt(values.shape[1])

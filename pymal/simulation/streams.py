@@ -5,7 +5,7 @@ A stream depends on (seed, noise name, path number) and nothing else. The tests 
 
 import hashlib
 import operator
-from collections.abc import Sequence
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from pymal.results.base import Seed
 from pymal.simulation.resources import as_count
 
 _LAST_PATH = 2**63 - 1
+_NO_KEYS = np.empty((0, 4), dtype=np.uint64)
 
 
 def as_seed(seed: Any) -> Seed | None:
@@ -52,7 +53,9 @@ def as_paths(paths: Any) -> range | None:
     return numbers
 
 
-def stream_keys(seed: Seed, names: Sequence[str]) -> NDArray[np.uint64]:
+def stream_keys(seed: Seed | None, names: Collection[str]) -> NDArray[np.uint64]:
+    if not names:
+        return _NO_KEYS
     sequence = seed if isinstance(seed, np.random.SeedSequence) else np.random.SeedSequence(seed)
     secret = sequence.generate_state(8).astype("<u4").tobytes()
     keys = (

@@ -1,0 +1,67 @@
+"""A whole RK4 step as one function, which keeps its stages out of memory.
+
+It does the arithmetic of engine/rk4.pxi, operation for operation, for the usual case: a small
+program that calls no library function, and no lag shorter than a step.
+"""
+
+from malcore._core import Bank, Program, Section
+from malcore.native.function import Function, Operand, compilable, element, operands
+
+# A longer one no longer fits the processor's registers, and gains nothing.
+_MOST_INSTRUCTIONS = 120
+
+
+def whole_step(program: Program) -> str:
+    """The C text of ``malcore_rk4_step``, or nothing if the program does not suit it."""
+    first, stage, record = (
+        program.sections[s].tolist() for s in (Section.FIRST, Section.STAGE, Section.RECORD)
+    )
+    states = range(program.states)
+    if (
+        not all(map(compilable, first + stage + record))
+        or max(len(first), program.states) > _MOST_INSTRUCTIONS
+    ):
+        return ""
+    body = Function()
+
+    def evaluate(code: list[list[int]], state: list[str], phase: int) -> list[str]:
+        written = {operands(words)[0] for words in code}
+        channels = {operand for operand in written if operand[0] >= Bank.CHANNELS}
+        held: dict[Operand, str] = {(Bank.STATE, i): name for i, name in enumerate(state)}
+        body.inline(code, held, channels, phase)
+        return [held.get((Bank.RESULT, i), "VEC_SPLAT(0.0)") for i in states]
+
+    def keep(array: str, values: list[str]) -> list[str]:
+        names = [body.let(value) for value in values]
+        for i, name in enumerate(names):
+            body.do(f"{element(array, i)} = {name}")
+        return names
+
+    x = [body.let(element("x", i)) for i in states]
+    slopes = [keep("k0", evaluate(first, x, 0))]
+    for number, (factor, phase) in enumerate((("half", 1), ("half", 1), ("dt", 2)), 1):
+        y = [body.let(f"{x[i]} + {factor} * {slopes[-1][i]}") for i in states]
+        slopes.append(keep(f"k{number}", evaluate(stage, y, phase)))
+    k1, k2, k3, k4 = slopes
+    inner = [body.let(f"{k2[i]} + {k3[i]}") for i in states]
+    following = keep(
+        "following", [f"{x[i]} + sixth * ({k1[i]} + 2.0 * {inner[i]} + {k4[i]})" for i in states]
+    )
+    middle = keep(
+        "middle",
+        [f"{x[i]} + quarter_sixth * (5.0 * {k1[i]} + 4.0 * {inner[i]} - {k4[i]})" for i in states],
+    )
+    for i in states:
+        body.do(f"outside |= vec_outside({following[i]}, {element('floors', i)})")
+    evaluate(record, following, 2)
+    evaluate(record, middle, 1)
+    return "\n".join([
+        "int malcore_rk4_step(double **banks, const vec *x, vec *middle, vec *following, vec **k,",
+        "                     const vec *floors, double dt, double sixth) {",
+        "vec *k0 = k[0], *k1 = k[1], *k2 = k[2], *k3 = k[3];",
+        "double half = 0.5 * dt, quarter_sixth = 0.25 * sixth;",
+        "mask outside = MASK_NONE;",
+        body.loop(),
+        "return mask_any(outside);",
+        "}",
+    ])  # fmt: skip
