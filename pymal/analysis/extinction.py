@@ -3,10 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from pymal.analysis.growth import growth_rate
-from pymal.analysis.stochastic.background import background_of, noise_terms, noise_variance
+from pymal.analysis.stochastic.background import background_of, noise_matters, noise_terms
 from pymal.analysis.stochastic.estimate import Estimate
 from pymal.analysis.stochastic.outbreak import Settings, noisy_growth
 from pymal.analysis.uninfected import bind
@@ -89,7 +87,8 @@ def extinction_rate(
     dt, t_end
         The step and the length of each path; by default from the model's rates, lags and noise.
     paths
-        Independent paths, 64 by default. Four times as many halve the standard error.
+        Independent paths: by default 64, or 32 where each must be long. Four times as many halve
+        the standard error.
     workers
         Threads. The result does not depend on it.
 
@@ -113,8 +112,8 @@ def extinction_rate(
     drift.require_infected()
     if noise_terms(drift):
         background = background_of(drift, named, period)
-        if np.any(variance := noise_variance(background)):
-            found = noisy_growth(background, variance, Settings(seed, dt, t_end, paths, workers))
+        if noise_matters(background):
+            found = noisy_growth(background, Settings(seed, dt, t_end, paths, workers))
             return ExtinctionRate(
                 provenance=found.provenance,
                 value=0.0 - found.slope.value,

@@ -95,6 +95,7 @@ def extinction_times(
         lags = _lags(bare.system, bare.rows, levels) if lag is None else _given_lag(lag, bare.rows)
         # Half a step is taken off, so that rounding in the clock cannot cost a whole one.
         waits = _waits(lags, grid) - grid.dt / 2
+        start: dict[str, Any]
         if bare.rows.given:
             start = {"initial": initial, "vary": {**bare.rows.given, f"initial.{_WAIT}": waits}}
         else:
@@ -139,7 +140,7 @@ def _levels(system: System, below: Any, title: str) -> dict[int, float]:
             f"{title} does not say which states are infected: set `infected` in its class, or "
             "name them, as in below={'I': 1e-6}."
         )
-    levels = {}
+    levels: dict[int, float] = {}
     for name, given in named.items():
         if name not in system.states:
             raise unknown_name("state", name, system.states, "below")

@@ -1,8 +1,9 @@
 """What a small outbreak sees of the disease-free state: which noise acts, and how fast."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -25,12 +26,16 @@ _MOST_ENTRIES = 1 << 23
 
 
 class Background(NamedTuple):
-    """The disease-free state, shaped (states, times): at one time, or over one period."""
+    """The disease-free state, shaped (states, times): at one time, or over one period.
+
+    A perturbation is taken to grow at the rate `growth`, which discounts its delayed terms.
+    """
 
     drift: Drift
     times: Floats
     states: Floats
     period: float | None = None
+    growth: float = 0.0
 
     def values(self, roots: Sequence[Node], infection: float = 0.0, past: bool = True) -> Floats:
         """Shaped (roots, infected states, times), for a perturbation of each infected state.
@@ -53,9 +58,12 @@ class Background(NamedTuple):
         terms = list(filter(graph.is_delayed, graph.ordered(roots)))
         for term, uneven in zip(terms, irregular(len(terms)), strict=True):
             value, mortality = evaluate(term.args[::2], leaf)
-            weight = delay_of(model, term.args[1]).laplace(np.mean(mortality))
+            perturbed = np.ndim(value) == 2
+            loss = np.mean(mortality) + self.growth * perturbed
+            weight = delay_of(model, term.args[1]).laplace(loss)
             # Uneven weights keep x(t - 1) - x(t - 2) from cancelling.
-            delayed[term] = value * weight * (past * uneven**0.25 if np.ndim(value) == 2 else 1)
+            with np.errstate(invalid="ignore"):
+                delayed[term] = value * weight * (past * uneven**0.25 if perturbed else 1)
         shape = (len(directions), len(self.times))
         return np.array([np.broadcast_to(value, shape) for value in evaluate(roots, leaf)])
 
@@ -76,6 +84,20 @@ class Background(NamedTuple):
         near[~(near <= further * (1 + 1e-6))] = np.inf
         near[near < further * (1 - 1e-6)] = 0.0
         return near
+
+    def drift_slopes(self, states: list[int]) -> Floats:
+        """The `limit` of the drift of some infected states."""
+        return self.limit([self.drift.system.drift[index] for index in states])
+
+    def variance(self, states: list[int]) -> Floats:
+        """The variance a unit of time that each infected state (column) gives to these (rows)."""
+        row_of = {state: row for row, state in enumerate(states)}
+        terms = [(row_of[state], c) for _, state, c in noise_terms(self.drift) if state in row_of]
+        variance = np.zeros((len(states), len(self.drift.system.infected)))
+        if terms:
+            rows, coefficients = zip(*terms, strict=True)
+            np.add.at(variance, list(rows), self.limit(coefficients) ** 2)
+        return variance
 
     def vanish(self, roots: Sequence[Node]) -> Mask:
         """Whether each root falls to 0 with the infection."""
@@ -104,7 +126,7 @@ def background_of(drift: Drift, named: Mapping[str, Any] | None, period: Any) ->
     if drift.varies:
         periodic = Periodic(drift, named, period)
         periodic.outbreak(1)
-        mesh, states = periodic._last
+        mesh, states = cast(tuple[Any, Floats], periodic._last)
         return Background(drift, mesh.times, states, period)
     found = uninfected(drift, named)
     # This refuses what cannot be linearised, and an `infected` that leaves out a stage.
@@ -128,36 +150,32 @@ def noise_terms(drift: Drift) -> list[tuple[str, int, Node]]:
     return [(name, *entry) for name in active for entry in diffusion(drift.system)[name].items()]
 
 
-def noise_variance(background: Background) -> Floats:
-    """The variance a unit of time that each infected state (column) gives to each (row).
+def noise_matters(background: Background) -> bool:
+    """Whether noise enters the linearised equations of the infected states.
 
     Refuses noise that cannot be linearised, and warns of noise that moves the other states.
     """
     drift = background.drift
     terms = noise_terms(drift)
-    position = np.cumsum(drift.infected) - 1
-    variance = np.zeros((position[-1] + 1,) * 2)
-    coefficients = [coefficient for *_, coefficient in terms]
+    vanishes = background.vanish([coefficient for *_, coefficient in terms])
     moved: list[int] = []
-    for (name, state, _), stays, row in zip(
-        terms, ~background.vanish(coefficients), background.limit(coefficients), strict=True
-    ):
-        where = f"{drift.title}: the noise {name!r} on {drift.names([state])}"
-        if not drift.infected[state]:
-            if stays and state not in moved:
-                moved.append(state)
-        elif stays:
+    for name, state, _ in itertools.compress(terms, ~vanishes):
+        if drift.infected[state]:
             raise AnalysisError(
-                f"{where} does not vanish at the disease-free state, so infection never dies out "
-                "and has no extinction rate. Use pm.extinction_times, or set that intensity to 0."
+                f"{drift.title}: the noise {name!r} on {drift.names([state])} does not vanish at "
+                "the disease-free state, so infection never dies out and has no extinction rate. "
+                "Use pm.extinction_times, or set that intensity to 0."
             )
-        elif not np.isfinite(row).all():
-            raise AnalysisError(
-                f"{where} has no finite derivative at the disease-free state, as with sqrt(I): "
-                "infection then ends in a finite time, not at a rate. Use pm.extinction_times."
-            )
-        else:
-            variance[position[state]] += row**2
+        if state not in moved:
+            moved.append(state)
+    infected = np.flatnonzero(drift.infected)
+    variance = background.variance(infected.tolist())
+    if len(rough := infected[~np.isfinite(variance).all(axis=1)]):
+        raise AnalysisError(
+            f"{drift.title}: the noise on {drift.names(rough)} has no finite derivative at the "
+            "disease-free state, as with sqrt(I): infection then ends in a finite time, not at a "
+            "rate. Use pm.extinction_times."
+        )
     if moved:
         warn(
             f"{drift.title}: noise keeps {drift.names(moved)} moving without infection, but "
@@ -165,4 +183,4 @@ def noise_variance(background: Background) -> Floats:
             "along their noisy path, use pm.lyapunov_exponent(model, pm.disease_free, "
             "states=model.infected, dt=..., t_end=...)."
         )
-    return variance
+    return bool(variance.any())

@@ -13,6 +13,7 @@ from pymal.analysis.stochastic.tangent import (
     as_positive,
     log_norms,
     record_times,
+    require_in_range,
     warn_if_brief,
     with_perturbation,
 )
@@ -167,6 +168,7 @@ def lyapunov_exponent(
     report(job, found)
     warn_if_brief(job, t[0])
     slopes = [_slope(t, *pair, bool(job.noises)) for pair in zip(coarse, fine, strict=True)]
+    require_in_range(job, min(slope.value for slope in slopes))
     return LyapunovExponent(
         provenance=job.provenance,
         vary=described_rows(job),

@@ -18,6 +18,7 @@ from pymal.analysis.stochastic.tangent import (
     as_positive,
     log_norms,
     record_times,
+    require_in_range,
     warn_if_brief,
     with_perturbation,
 )
@@ -25,6 +26,7 @@ from pymal.delays import Distribution
 from pymal.errors import InputError, NegativeStateWarning, StepSizeWarning, warn
 from pymal.language.binding import delay_of
 from pymal.language.system import System
+from pymal.parameters import lookup
 from pymal.parameters.fields import Floats
 from pymal.results.base import Provenance, Seed
 from pymal.simulation.execution import execute
@@ -60,43 +62,39 @@ class Growth(NamedTuple):
 
     slope: Slope
     provenance: Provenance
+    paths: int
     negative_paths: int
     abscissa: float
     start: float
     end: float
 
 
-def noisy_growth(background: Background, variance: Floats, given: Settings) -> Growth:
-    """The growth rate of the infected states, whose `variance` comes from `noise_variance`."""
+def noisy_growth(background: Background, given: Settings) -> Growth:
+    """The growth rate of the infected states."""
     drift = background.drift
     infected = np.flatnonzero(drift.infected)
-    rates = background.limit([drift.system.drift[index] for index in infected])
+    links = background.drift_slopes(infected.tolist()) + background.variance(infected.tolist())
     seed = as_seed(given.seed)
-    given = given._replace(
-        seed=fresh_seed() if seed is None else seed, paths=as_paths(given.paths) or range(_PATHS)
-    )
+    given = given._replace(seed=fresh_seed() if seed is None else seed, paths=as_paths(given.paths))
     # Each irreducible part has an exponent of its own. In one norm, two parts that are nearly
     # level would take turns to lead, which biases the slope by several standard errors.
-    parts = classes(rates + variance > 0)
-    found = []
-    for part in parts:
-        square = np.ix_(part, part)
-        speed = _speed(rates[square], variance[square])
-        run = _Run(background, infected[part].tolist(), given)
-        found.append(run.growth(speed, _WORK * len(part) / len(infected)))
+    found = [
+        _Run(background, infected[part].tolist(), given).growth(_WORK * len(part) / len(infected))
+        for part in classes(links > 0)
+    ]
     top = max(found, key=lambda growth: growth.slope.value)
     if top.negative_paths:
         warn(
             f"{drift.title}: the linearised infection changed sign on {top.negative_paths:,} of "
-            f"{len(given.paths):,} paths, as it does under noise that acts through a delay or "
-            "from another state. The rate is that of its size, over the whole history; the "
-            "equations themselves do not keep it positive.",
+            f"{top.paths:,} paths. The equations do not keep it positive if its noise acts through "
+            "a delay or from another state, or if a delayed term drains it. The rate is that of "
+            "its size, over the whole history.",
             NegativeStateWarning,
         )
     return top._replace(abscissa=max(growth.abscissa for growth in found))
 
 
-def _speed(rates: Floats, variance: Floats) -> float:
+def _speed_of(rates: Floats, variance: Floats) -> float:
     """The s at which the drift and the noise together change infection by its own size in 1 / s.
 
     Spectral radii keep it independent of the states' units.
@@ -115,10 +113,11 @@ class _Run:
     def __init__(self, background: Background, part: list[int], given: Settings) -> None:
         self._background, self._part, self._given = background, part, given
         self._model = background.drift.model
+        self._paths = given.paths or _PATHS
         self._systems: dict[int, System] = {}
 
-    def growth(self, speed: float, work: float) -> Growth:
-        given, period = self._given, self._background.period
+    def growth(self, work: float) -> Growth:
+        given, period, speed = self._given, self._background.period, self._speed()
         terms = self._system(1).delayed_terms
         delays = [delay_of(self._model, node) for node in dict.fromkeys(t.args[1] for t in terms)]
         dt = _step(speed, delays, period) if given.dt is None else as_positive("dt", given.dt)
@@ -126,9 +125,11 @@ class _Run:
             sample = self._job(dt, 1, 1, dt * np.arange(2.0), _DIVISIONS[-1], "tape")
             reach = max(sample.binding.lookback_time, default=0.0)
             slowest = max(period or 0.0, sum(delay.expectation for delay in delays))
-            needed = max(1.5 * reach / _TRANSIENT_SHARE, 100 * slowest, 2000 * dt)
+            needed = max(1.5 * reach / _TRANSIENT_SHARE, 50 * slowest, 2000 * dt)
             cost = sample.step_seconds / sample.plan.kernel.lanes * _PATHS * _DIVISIONS[-1]
             t_end = max(needed, dt * work / cost)
+            if needed > 2 * dt * work / cost:
+                self._paths = given.paths or _PATHS // 2
         else:
             t_end = as_positive("t_end", given.t_end)
         steps = make_grid(t_end, dt).whole
@@ -159,10 +160,28 @@ class _Run:
         smooth = period is not None
         slope = slope_of(t, (8 * fine - 6 * medium + coarse) / 3, smooth)
         slope = slope.widened(slope.value - slope_of(t, 2 * fine - medium, smooth).value)
+        require_in_range(job, slope.value)
         provenance = replace(job.provenance, dt=dt, seed=given.seed)
         kernels = kernels_of(self._model, list(terms))
         abscissa = max((kernel.abscissa for kernel in kernels), default=-math.inf)
-        return Growth(slope, provenance, found.negative_runs, abscissa, float(t[0]), float(t[-1]))
+        return Growth(
+            slope, provenance, found.runs, found.negative_runs, abscissa, float(t[0]), float(t[-1])
+        )
+
+    def _speed(self) -> float:
+        """How fast infection can change. A delayed term, however strong, cannot make that much
+        faster than its lag, since what it passes on is by then small beside the present."""
+        columns = np.searchsorted(np.flatnonzero(self._background.drift.infected), self._part)
+
+        def discounted(growth: float) -> float:
+            seen = self._background._replace(growth=growth)
+            rates, variance = seen.drift_slopes(self._part), seen.variance(self._part)
+            return _speed_of(rates[:, columns], variance[:, columns])
+
+        speed = discounted(0.0)
+        while discounted(speed / 16) < speed / 2:
+            speed /= 2
+        return speed
 
     def _job(self, dt: float, steps: int, every: int, t: Floats, division: int, how: str) -> Job:
         return prepare(
@@ -172,7 +191,7 @@ class _Run:
             dt=dt / division,
             t_eval=t,
             method="euler-maruyama",
-            paths=self._given.paths,
+            paths=self._paths,
             seed=self._given.seed,
             on_negative="ignore",
             backend=how,
@@ -182,7 +201,7 @@ class _Run:
         )
 
     def _history(self) -> dict[str, Any]:
-        drift, times, states, period = self._background
+        drift, times, states, period, _ = self._background
 
         def seasonal(name: str) -> Any:
             def at(t: float) -> Any:
@@ -198,10 +217,14 @@ class _Run:
             history = {name: seasonal(name) for name in history}
         return history | {PERTURBATION: 1.0}
 
+    def _is_zero(self, parameter: graph.Node) -> bool:
+        value = lookup(self._model, parameter.value[0])
+        return isinstance(value, float) and value == 0
+
     def _system(self, every: int) -> System:
         """States that rest become constants. Any that follow a season are stepped, noise-free."""
         if every not in self._systems:
-            drift, _, states, _ = self._background
+            drift, states = self._background.drift, self._background.states
             system = drift.system
             rates = numbered(drift, [system.rates[index] for index in self._part])
             at_zero, above = (self._background.slopes(rates, at) for at in (0.0, TRACE))
@@ -212,6 +235,8 @@ class _Run:
             held = {
                 graph.state(i): graph.constant(levels[i]) for i in np.flatnonzero(still).tolist()
             }
+            numbers = (node for node in graph.ordered(rates) if node.op == "parameter")
+            held |= {node: graph.ZERO for node in numbers if self._is_zero(node)}
             quiet = graph.substitute(system.drift, held)
             mixed = tuple(system.rates[i] if i in self._part else r for i, r in enumerate(quiet))
             linear = with_perturbation(replace(system, rates=mixed), self._part, held, every)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymal.errors import warn
+from pymal.errors import AnalysisError, warn
 from pymal.language.system import Jump, Rescaling, System
 from pymal.parameters.fields import Floats, Range, as_number
 from pymal.simulation.execution import Batch
@@ -22,6 +22,8 @@ LOG_NORM = "the perturbation's size"
 
 TRACE = 1e-60
 """Stands in for no infection, at which ``np.maximum(0, I)`` would have the wrong slope."""
+
+_MOST_FOLDS = 600
 
 
 def irregular(count: int) -> Floats:
@@ -85,6 +87,16 @@ def warn_if_brief(job: Job, transient: float) -> None:
             f"The delays reach back {reach:.4g}, further than the transient of {transient:.4g}, so "
             f"the start still weighs on the result. Drop more of a longer run, with t_end of "
             f"{10 * reach:.3g} or more."
+        )
+
+
+def require_in_range(job: Job, exponent: float) -> None:
+    """The stored past has one scale, so its newest values must not underflow beside its oldest."""
+    if -exponent * (reach := max(job.binding.lookback_time, default=0.0)) > _MOST_FOLDS:
+        raise AnalysisError(
+            f"The perturbation falls by more than exp(-{_MOST_FOLDS}) within the longest lag, "
+            f"{reach:.4g}, which floating point cannot follow: the exponent is about "
+            f"{exponent:.3g} or lower. Shorten the delays that have no effect."
         )
 
 
