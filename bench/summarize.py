@@ -82,10 +82,11 @@ def _measure(call: str, paths: int, ranks: int, threads: int) -> dict[str, Any]:
 def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--paths", type=int, default=1_000_000, help="default: one million")
+    parser.add_argument("--repeats", type=int, default=2, help="default: 2")
     parser.add_argument("--child", type=json.loads, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    if arguments.paths < 1:
-        parser.error(f"--paths {arguments.paths}: give at least 1")
+    if min(arguments.paths, arguments.repeats) < 1:
+        parser.error("--paths and --repeats must be at least 1")
     return arguments
 
 
@@ -96,10 +97,10 @@ def main() -> int:
         return 0
     print(*report.machine(), sep="\n", end="\n\n", flush=True)
     paths, ours, plain = arguments.paths, {}, {}
-    for setting in SETTINGS:
-        if setting[0] == 1:
-            plain[setting] = _measure("simulate", paths, *setting)
-        ours[setting] = _measure("summarize", paths, *setting)
+    for setting in SETTINGS * arguments.repeats:
+        for call, best in [("simulate", plain)] * (setting[0] == 1) + [("summarize", ours)]:
+            found = _measure(call, paths, *setting)
+            best[setting] = min(best.get(setting, found), found, key=lambda one: one["seconds"])
         means = (np.array(found["mean"]) for found in (ours[setting], plain[1, 1]))
         check_close(f"mean of I with (ranks, threads) = {setting}", *means, 1e-12)
 

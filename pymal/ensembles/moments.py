@@ -5,7 +5,8 @@ so that the gap between two means is exact even where the spread is in their las
 spread is a root mean square, because its square would underflow in a dying infection.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -15,7 +16,14 @@ MEAN, REMAINDER, SPREAD, MINIMUM, MAXIMUM = range(5)
 ENTRIES = 5
 
 
-@np.errstate(all="ignore")
+@contextmanager
+def quietly() -> Iterator[None]:
+    """As a decorator, NumPy 1's own errstate shares its saved state between threads."""
+    with np.errstate(all="ignore"):
+        yield
+
+
+@quietly()
 def moments_of(ordered: Floats) -> Floats:
     """The moments along the last axis, which is sorted. `ordered` is overwritten."""
     high = ordered[..., -1].copy()
@@ -40,7 +48,7 @@ def pooled(groups: Sequence[tuple[int, Floats]]) -> Floats:
     return _joined(pooled(left), sum(n for n, _ in left), pooled(right), sum(n for n, _ in right))
 
 
-@np.errstate(all="ignore")
+@quietly()
 def _joined(a: Floats, paths_a: int, b: Floats, paths_b: int) -> Floats:
     share_a, share_b = paths_a / (paths_a + paths_b), paths_b / (paths_a + paths_b)
     low, high = np.minimum(a[MINIMUM], b[MINIMUM]), np.maximum(a[MAXIMUM], b[MAXIMUM])

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymal.ensembles.moments import quietly
 from pymal.parameters.fields import Floats
 
 BRANCH_ERROR = 0.002
@@ -92,7 +93,7 @@ def _magnitude(layer: Layer) -> int:
     return layer.paths.bit_length() // 2
 
 
-@np.errstate(all="ignore")
+@quietly()
 def quantiles_of(layers: Sequence[Layer], low: Floats, high: Floats, q: Floats) -> Floats:
     """Shaped ``(len(q), *low.shape)``. With every path kept, this is ``numpy.quantile``."""
     paths = sum(layer.paths for layer in layers)
