@@ -34,7 +34,7 @@ def test_ranks_change_no_bit(tmp_path, ranks):
         assert len(set(comm.allgather(drawn.seed))) == 1
         assert pm.simulate(Walk(sigma=0), 2, HISTORY, dt=0.1, comm=comm).seed is None
 
-        from pymal.ensembles.ranks import Ranks
+        from pymal.simulation.ranks import Ranks
         from pymal.simulation.resources import available_cpus
         with Ranks(comm) as shared:
             threads = shared.gather(shared.workers(None) or available_cpus())

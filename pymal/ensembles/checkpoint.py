@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from pymal.ensembles.identity import Identity, difference
 from pymal.ensembles.moments import ENTRIES
 from pymal.ensembles.sketch import BRANCH_ERROR, RESULT_POINTS
 from pymal.ensembles.tally import Layout, Part, Tally
 from pymal.errors import FileFormatError, InputError, InputTypeError
 from pymal.results.archive import Path, read_tree, write_tree
 from pymal.results.base import Seed
+from pymal.simulation.identity import Identity, difference
 from pymal.simulation.incidents import Findings, Incident
 from pymal.simulation.streams import as_seed
 

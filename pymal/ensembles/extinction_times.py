@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymal.ensembles.endings import ExtinctionTimes
-from pymal.ensembles.ranks import Ranks
 from pymal.errors import InputError, ModelError, unknown_name
 from pymal.language.binding import delay_of
 from pymal.language.model import Model
@@ -20,6 +19,7 @@ from pymal.simulation.grid import Grid, make_grid
 from pymal.simulation.history import History
 from pymal.simulation.incidents import Findings, report
 from pymal.simulation.job import Job, prepare
+from pymal.simulation.ranks import Ranks
 from pymal.simulation.rows import Rows
 from pymal.simulation.simulate import Backend, Method, OnNegative, described_rows
 from pymal.symbolic import graph

@@ -10,8 +10,6 @@ from numpy.typing import ArrayLike
 
 from pymal.ensembles.checkpoint import Checkpoint, sigterm_deferred
 from pymal.ensembles.folding import StoppedError, check_room, fold
-from pymal.ensembles.identity import identity_of
-from pymal.ensembles.ranks import Ranks, joined_levels
 from pymal.ensembles.sketch import Layer
 from pymal.ensembles.summary import Summary, as_probabilities, ascending
 from pymal.ensembles.tally import Layout, Tally
@@ -21,8 +19,10 @@ from pymal.parameters.fields import Floats
 from pymal.results.archive import Path
 from pymal.results.base import Seed
 from pymal.simulation.history import History
+from pymal.simulation.identity import identity_of
 from pymal.simulation.incidents import raise_if_halted, report
 from pymal.simulation.job import Job, prepare
+from pymal.simulation.ranks import Ranks, joined_levels
 from pymal.simulation.simulate import Backend, Method, OnNegative, described_rows
 
 # Ranks pool their work for a checkpoint this often at least: a SIGTERM loses what they have not.

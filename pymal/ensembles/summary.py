@@ -8,15 +8,15 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from pymal.ensembles.identity import difference
 from pymal.ensembles.moments import MAXIMUM, MEAN, MINIMUM, SPREAD, pooled
-from pymal.ensembles.ranks import joined_levels
 from pymal.ensembles.sketch import Layer, compacted, quantiles_of
 from pymal.errors import InputError, InputTypeError, unknown_name
 from pymal.parameters.fields import Floats, as_numbers
 from pymal.plots.trajectories import BAND_QUANTILES, plot_trajectories
 from pymal.results.base import Labelled, Result, Seed
 from pymal.results.solution import label_series
+from pymal.simulation.identity import difference
+from pymal.simulation.ranks import joined_levels
 
 
 class _ByName(dict[str, Floats]):

@@ -6,16 +6,16 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from pymal.ensembles.identity import difference, dynamics_of
-from pymal.ensembles.ranks import Ranks, joined_levels
-from pymal.ensembles.snapshots import rebuilt, restored_rows
 from pymal.errors import InputError, InputTypeError
 from pymal.language.model import Model
 from pymal.language.tracing import check_model
 from pymal.parameters.fields import as_number
 from pymal.results.solution import Solution
+from pymal.simulation.identity import difference, dynamics_of
 from pymal.simulation.job import Resumed, prepare
+from pymal.simulation.ranks import Ranks, joined_levels
 from pymal.simulation.simulate import Backend, solution_of
+from pymal.simulation.snapshots import rebuilt, restored_rows
 
 
 def resume(

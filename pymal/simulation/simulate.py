@@ -6,8 +6,6 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymal.ensembles.ranks import Ranks
-from pymal.ensembles.snapshots import snapshot_of
 from pymal.language.model import Model
 from pymal.results.base import Seed
 from pymal.results.solution import Solution
@@ -15,6 +13,8 @@ from pymal.simulation.execution import Batch
 from pymal.simulation.history import History
 from pymal.simulation.incidents import Findings, report
 from pymal.simulation.job import Job, prepare
+from pymal.simulation.ranks import Ranks
+from pymal.simulation.snapshots import snapshot_of
 
 Method = Literal["rk4", "euler", "euler-maruyama"]
 OnNegative = Literal["warn", "raise", "clip", "ignore"]

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from pymal.ensembles.identity import describe, dynamics_of
 from pymal.errors import FileFormatError
 from pymal.parameters import Component
 from pymal.parameters.component import values_of
 from pymal.parameters.fields import Floats
+from pymal.simulation.identity import describe, dynamics_of
 from pymal.simulation.job import Job
 
 

@@ -34,11 +34,11 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from pymal.ensembles.identity import describe, difference, identity_of
 from pymal.errors import InputError, InputTypeError, ReproducibilityWarning, warn
 from pymal.parameters.fields import Floats
 from pymal.results.base import Seed
 from pymal.simulation.execution import Batch, execute, new_batch, progress_bar
+from pymal.simulation.identity import describe, difference, identity_of
 from pymal.simulation.incidents import Findings, raise_if_halted
 from pymal.simulation.job import Job
 from pymal.simulation.resources import as_count, available_cpus
