@@ -2,8 +2,7 @@
 
 cdef enum:
     UNTIL_EVERY = 64  # steps between looks at whether every lane is done
-    PROBES = 4  # at most, a run
-    PROBE_SPACING = 256  # steps, at least
+    PROBE_SPACING = 16  # fewest steps between probes of the fastest rate
 
 
 cdef void start(block_t* block) noexcept nogil:
@@ -97,9 +96,10 @@ cdef void arrive(block_t* block) noexcept nogil:
         take_snapshot(block)
     elif block.snapshot and step < plan.snapshot_step:
         task = min(task, plan.snapshot_step)
-    if step >= block.next_probe:
+    if step >= block.next_probe or (step == plan.last_step and block.next_probe < INT64_MAX):
         probe_fastest_rate(block)
-        block.next_probe = step + max(<int64_t>PROBE_SPACING, plan.last_step // PROBES)
+        # A dozen a run, at no round fraction of it, or all could fall in one season.
+        block.next_probe = step + max(<int64_t>PROBE_SPACING, <int64_t>(plan.last_step / 11.618))
     if plan.until >= 0 and not block.snapshot:
         task = min(task, next_multiple(step, UNTIL_EVERY))
         if all_done(block):

@@ -2,7 +2,6 @@
 
 cdef enum:
     PROBE_ROUNDS = 10
-    PROBE_MEASURED = 4  # the last rounds; an even count, since roots come in pairs
 
 
 cdef void inspect(block_t* block, double* state, int64_t step) noexcept nogil:
@@ -37,50 +36,69 @@ cdef void inspect(block_t* block, double* state, int64_t step) noexcept nogil:
         block.next_task = 0
 
 
-cdef void probe_fastest_rate(block_t* block) noexcept nogil:
-    """Estimate the spectral radius of the drift's Jacobian by power iteration on differences."""
-    cdef const plan_t* plan = block.plan
-    cdef int64_t section = SECTION_STAGE + block.implicit[0], n = plan.states, i, at
-    cdef double* size = block.other
+cdef void apply_jacobian(block_t* block, int64_t section, double* norms) noexcept nogil:
+    """Multiply the direction k[3] by the Jacobian, scale it to norm 1, and give the norm it had.
+
+    The drift is in k[0], and the states' sizes in `other`.
+    """
+    cdef int64_t n = block.plan.states, i, at
+    cdef double nudge = 1e-6, coarse, fine
     cdef double* direction = block.k[3]
-    cdef double norms[2][LANES]
-    cdef double growth[LANES]
-    cdef double largest, change, nudge = 1e-6
-    cdef int lane, side, turn
+    cdef int lane
+    for i in range(2):
+        add_scaled(block.y, block.x, nudge / 16 if i else nudge, direction, n)
+        evaluate(block, section, 0, block.y, block.k[1 + i])
+    memset(norms, 0, LANES * sizeof(double))
+    for i in range(n):
+        for lane in range(LANES):
+            at = i * LANES + lane
+            coarse = (block.k[1][at] - block.k[0][at]) * (1 / nudge)
+            fine = (block.k[2][at] - block.k[0][at]) * (16 / nudge)
+            # Quotients that disagree are no derivative: a switch, or the edge of a domain.
+            direction[at] = coarse if fabs(coarse - fine) < 0.2 * fabs(coarse) else 0.0
+            norms[lane] = max(norms[lane], fabs(direction[at]) / block.other[at])
+    for i in range(n):
+        for lane in range(LANES):
+            direction[i * LANES + lane] /= max(norms[lane], 1e-300)
+
+
+cdef void probe_fastest_rate(block_t* block) noexcept nogil:
+    """Estimate the spectral radius of the drift's Jacobian by power iteration on differences.
+
+    Nothing is recorded once it is clearly small against 1 / dt.
+    """
+    cdef const plan_t* plan = block.plan
+    cdef int64_t section = SECTION_STAGE + block.implicit[0], i, at
+    cdef double* size = block.other
+    cdef double norms[PROBE_ROUNDS][LANES]
+    cdef double largest[LANES]
+    cdef double product
+    cdef int lane, turn
+    cdef bint slow
     gather(block, 0)
     set_clock(block, block.step, 0.0)
     evaluate(block, section, 0, block.x, block.k[0])
-    for lane in range(LANES):
-        growth[lane] = 1.0
-        largest = 1e-100
-        for i in range(n):
+    memset(largest, 0, sizeof(largest))
+    for i in range(plan.states):
+        for lane in range(LANES):
             at = i * LANES + lane
             size[at] = fabs(block.x[at]) + plan.dt * fabs(block.k[0][at])
-            largest = fmax(largest, size[at])
-        for i in range(n):
-            at = i * LANES + lane
-            size[at] += 1e-5 * largest
-            direction[at] = size[at] * (0.3 + (i * 37 % 61) / 87.0)
-    for turn in range(PROBE_ROUNDS):
-        for side in range(2):
-            add_scaled(block.y, block.x, -nudge if side else nudge, direction, n)
-            evaluate(block, section, 0, block.y, block.k[1 + side])
-            add_scaled(block.k[1 + side], block.k[1 + side], -1.0, block.k[0], n)
-            memset(norms[side], 0, sizeof(growth))
-            for i in range(n):
-                for lane in range(LANES):
-                    change = fabs(block.k[1 + side][i * LANES + lane]) / size[i * LANES + lane]
-                    if not change <= norms[side][lane]:
-                        norms[side][lane] = change if change == change else DBL_MAX
+            largest[lane] = max(largest[lane], size[at])
+    for i in range(plan.states):
         for lane in range(LANES):
-            # The gentler side, since the other may cross a switch or leave a function's domain.
-            side = norms[1][lane] < norms[0][lane]
-            change = norms[side][lane]
-            if not 0.0 < change < DBL_MAX:
-                growth[lane], change = 0.0, DBL_MAX
-            elif turn >= PROBE_ROUNDS - PROBE_MEASURED:
-                growth[lane] *= change / nudge
-            for i in range(n):
-                direction[i * LANES + lane] = block.k[1 + side][i * LANES + lane] / change
+            at = i * LANES + lane
+            size[at] += 1e-8 * largest[lane] + 1e-280
+            block.k[3][at] = size[at] * (0.3 + (i * 37 % 61) / 87.0)
+    for turn in range(PROBE_ROUNDS):
+        apply_jacobian(block, section, norms[turn])
+        slow = turn > 0
+        for lane in range(LANES if slow else 0):
+            slow &= max(norms[turn][lane], norms[turn - 1][lane]) * plan.dt < 0.5
+        if slow:
+            return
     for lane in range(block.used):
-        block.fastest[lane] = fmax(block.fastest[lane], sqrt(sqrt(growth[lane])))
+        # Over an even number of rounds, since roots come in pairs.
+        product = 1.0
+        for turn in range(PROBE_ROUNDS - 4, PROBE_ROUNDS):
+            product *= norms[turn][lane]
+        block.fastest[lane] = fmax(block.fastest[lane], sqrt(sqrt(product)))

@@ -10,6 +10,7 @@ from pymal import limits
 from pymal.delays import Distribution
 from pymal.errors import LimitError
 from pymal.language.binding import describe
+from pymal.simulation.resources import check_memory
 from pymal.symbolic.graph import Node
 
 _NO_CELLS = np.empty((0, 3))
@@ -36,6 +37,10 @@ def point_filter(lag: float, dt: float, phases: int) -> Filter:
 def density_filter(
     distribution: Distribution, mortality: float, dt: float, phases: int, direct: bool
 ) -> Filter:
+    steps = int(distribution.reach / dt)
+    check_memory(
+        200 * phases * steps, lambda: f"Planning {steps:,} weights for a delay", "Use a larger dt."
+    )
     lags, masses = distribution.atoms()
     cells = distribution.cell_moments(dt / cells_per_step(phases), mortality)
     surviving = masses * np.exp(-mortality * lags)

@@ -214,7 +214,7 @@ def _entries(where: str, given: Any, *, functions: bool = True) -> dict[str, Any
 
 def _value(name: str, value: Any) -> float | Floats:
     if isinstance(value, float | int):
-        return as_number(name, float(value))
+        return as_number(name, value)
     numbers = as_numbers(name, value)
     return numbers if numbers.ndim else float(numbers)
 

@@ -54,9 +54,10 @@ def raise_if_halted(job: Job, found: Findings) -> None:
             f"{_cause(job, found, found.negative)}"
         )
     if found.failure:
-        advice = _step_advice(job, found) or (
-            "Look for a division by zero, a log, root or power of a negative state, or unbounded "
-            "growth; if there is none, try a smaller dt."
+        step = _step_advice(job, found) or "Try a smaller dt."
+        advice = (
+            f"{step} If it then fails at the same time, look for a division by zero, a log, root "
+            "or power of a negative state, or unbounded growth."
         )
         raise SimulationError(
             f"{_name(job, found.failure)} became NaN or infinite {_where(job, found.failure)}. "

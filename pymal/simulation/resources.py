@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-import operator
+import numbers
 import os
 import resource
 from collections.abc import Callable, Iterator
@@ -58,11 +58,11 @@ def available_cpus() -> int:
 
 def as_count(name: str, value: Any) -> int:
     """A whole number of at least 1. A float such as 1e6 will do."""
-    try:
-        count = int(value) if isinstance(value, float) and value.is_integer() else value
-        count = operator.index(None if isinstance(count, bool) else count)  # type: ignore[arg-type]
-    except TypeError:
-        raise InputTypeError(f"{name} = {value!r} is not a whole number: give one.") from None
+    if type(value) is not int:
+        real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        if not (real and math.isfinite(value) and value == int(value)):
+            raise InputTypeError(f"{name} = {value!r} is not a whole number: give one.")
+    count = int(value)
     if count < 1:
         raise InputError(f"{name} = {value!r} is too small: give at least 1.")
     return count
