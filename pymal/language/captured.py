@@ -4,6 +4,7 @@ A notebook user who edits a global and runs again expects new results, not the c
 """
 
 import inspect
+import math
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from functools import partial
 from types import CodeType, FunctionType, MethodType, SimpleNamespace
@@ -115,4 +116,4 @@ def _snapshot(value: Any, around: tuple[int, ...] = ()) -> Hashable:
         return _snapshot(value.tolist(), (*around, id(value)))
     if (entries := _entries(value)) is not None:
         return tuple(_snapshot(entry, (*around, id(value))) for entry in entries)
-    return hashable(value)
+    return "NaN" if isinstance(value, float) and math.isnan(value) else hashable(value)

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import threading
+import traceback
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
@@ -205,6 +206,13 @@ def _run(
         with counting_nodes():
             returned = method(Symbol(graph.TIME), symbolic_state(layout))
     except ValueError as error:
+        frames = traceback.walk_tb(error.__traceback__)
+        modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
+        if isinstance(error, ModelError) and any(m.startswith("scipy.stats") for m in modules):
+            raise ModelError(
+                f"{where} gives a state or parameter to scipy.stats, which needs numbers. For a "
+                "delay, use a family of pm.delays, or make the whole distribution a parameter."
+            ) from error
         if "setting an array element with a sequence" not in str(error):
             raise
         raise ModelError(

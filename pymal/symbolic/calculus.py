@@ -61,6 +61,8 @@ def differentiate(roots: Iterable[Node], direction: Mapping[Node, Node]) -> list
         elif node.op == "where":
             # Select, since multiplying by 0 would let a NaN in the other branch through.
             rate[node] = graph.apply("where", node.args[0], *(rate[arg] for arg in node.args[1:]))
+        elif node.op in ("minimum", "maximum"):
+            rate[node] = graph.apply("where", partials(node)[0], *(rate[arg] for arg in node.args))
         else:
             chain = zip(partials(node), node.args, strict=True)
             terms = [graph.apply("multiply", slope, rate[arg]) for slope, arg in chain]

@@ -59,6 +59,8 @@ class Symbol(NDArrayOperatorsMixin):
         if method == "__call__" and not options:
             if name in OPCODES:
                 return operate(name, *inputs)
+            if name == "matmul":
+                check_size(2 * max(getattr(operand, "size", 0) for operand in inputs))
             if name in UFUNCS:
                 return UFUNCS[name](*map(as_symbol, inputs))
         if "out" in options:
@@ -255,6 +257,8 @@ def as_symbol(value: Any) -> Symbol:
     """A symbol from a number, a node, a symbol, or any nesting of them."""
     if isinstance(value, Symbol):
         return value
+    if isinstance(value, np.ndarray):
+        check_size(value.size)
     entries = np.array(_unwrap(value), dtype=object)
     check_size(entries.size)
     return Symbol(np.frompyfunc(_as_node, 1, 1)(entries))
