@@ -1,6 +1,7 @@
 """Every Python block in the docs runs, and every link within the project leads somewhere."""
 
 import re
+import runpy
 import sys
 import types
 from pathlib import Path
@@ -42,3 +43,13 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_api_reference_matches_the_docstrings():
+    made = runpy.run_path(str(ROOT / "scripts" / "api_reference.py"))["reference"]()
+    assert (ROOT / "docs" / "api.md").read_text() == made, "run scripts/api_reference.py"
+
+
+def test_the_readme_lists_every_page():
+    readme = (ROOT / "README.md").read_text()
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []

@@ -1,11 +1,13 @@
 """Turning what went wrong in a run into errors and warnings that say why."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from malcore._core import survey
 from pymal.errors import NegativeStateWarning, SimulationError, StepSizeWarning, warn
 from pymal.language.noise import diffusion
+from pymal.parameters.fields import Floats
 from pymal.simulation.execution import Batch
 from pymal.simulation.job import Job
 from pymal.symbolic import graph
@@ -65,8 +67,8 @@ def raise_if_halted(job: Job, found: Findings) -> None:
         )
 
 
-def report(job: Job, found: Findings) -> None:
-    """Raise if the work was halted; otherwise give each warning once."""
+def report(job: Job, found: Findings, values: Mapping[str, Floats] | None = None) -> None:
+    """Raise if the work was halted; otherwise give each warning once, informed by any `values`."""
     raise_if_halted(job, found)
     if advice := _step_advice(job, found):
         warn(advice, StepSizeWarning)
@@ -74,10 +76,13 @@ def report(job: Job, found: Findings) -> None:
         share = f"{found.negative_runs:,} of {found.runs:,} paths went negative. " * (
             found.runs > 1
         )
+        name = _name(job, found.negative)
+        lowest = float(values[name].min()) if values and name in values else 0.0
+        depth = f" Its lowest output is {lowest:.2g}." * (lowest < 0)
         warn(
-            f"{share}{_name(job, found.negative)} first went negative "
-            f"{_where(job, found.negative)}. {_cause(job, found, found.negative)} Values are kept "
-            "as computed; on_negative chooses otherwise.",
+            f"{share}{name} first went negative {_where(job, found.negative)}.{depth} "
+            f"{_cause(job, found, found.negative)} Values are kept as computed; on_negative "
+            "chooses otherwise.",
             NegativeStateWarning,
         )
 
@@ -123,6 +128,8 @@ def _cause(job: Job, found: Findings, incident: Incident) -> str:
             "a delayed term drains more than the history put in"
             + " (model.consistent_history gives a history that agrees)" * helper
         )
+        if incident.step > max(job.binding.lookback_steps):
+            causes.append("if it is tiny, the error of dt has outlived a state that died out")
     coefficients = [
         diffusion(job.system)[name].get(incident.state, graph.ZERO) for name in job.noises
     ]

@@ -123,11 +123,12 @@ def simulate(
 def solution_of(job: Job, batch: Batch) -> Solution:
     """The result of all of a job's runs, after raising or warning about their incidents."""
     found = Findings.of(batch)
-    report(job, found)
+    values = job.named(batch.values, job.axes)
+    report(job, found, values)
     return Solution(
         provenance=job.provenance,
         t=job.t,
-        values=job.named(batch.values, job.axes),
+        values=values,
         states=tuple(name for name in job.variables if name in job.system.states),
         vary=described_rows(job),
         paths=job.paths,
