@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymal.errors import InputError, InputTypeError
-from pymal.fitting.dates import Calendar, as_dates, holds_dates, instants, intervals
+from pymal.fitting.dates import Calendar, are_periods, as_dates, holds_dates, instants, intervals
 from pymal.parameters.fields import Floats, as_numbers
 
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -55,6 +55,8 @@ def read_timing(
         if calendar.period is not None:
             raise InputTypeError("A state is observed at instants: leave out period=.")
         return Timing(np.repeat(instants(dates, calendar, "dated")[:, None], 2, 1), calendar, dates)
+    if hasattr(times, "iloc") and holds_dates(times.index):
+        raise InputTypeError("times is a Series of numbers indexed by dates: give its .index.")
     if counted:
         raise InputTypeError(
             "Counts need the intervals that they cover: give edges=, with one more entry than "
@@ -70,14 +72,16 @@ def read_timing(
 
 
 def _from_edges(edges: Any, calendar: Calendar) -> Timing:
-    calendar = _undated(calendar, "edges")
+    dates = None
     if holds_dates(edges):
         dates = as_dates("edges", edges if np.ndim(edges) == 1 else np.ravel(edges))
-        if hasattr(dates, "start_time"):
+        if are_periods(dates):
             raise InputTypeError("edges holds periods: give those as times=, or give dates.")
-        ends = instants(dates, calendar.anchored(dates), "dated").reshape(np.shape(edges))
-    else:
+    calendar = _undated(calendar, "edges", dates)
+    if dates is None:
         ends = as_numbers("edges", edges)
+    else:
+        ends = instants(dates, calendar, "dated").reshape(np.shape(edges))
     spans = np.stack([ends[:-1], ends[1:]], axis=1) if ends.ndim == 1 else ends
     if spans.shape[1:] != (2,) or not spans.size:
         raise InputError(
@@ -93,10 +97,10 @@ def _from_edges(edges: Any, calendar: Calendar) -> Timing:
     return timing
 
 
-def _undated(calendar: Calendar, argument: str) -> Calendar:
+def _undated(calendar: Calendar, argument: str, dates: Any = None) -> Calendar:
     if calendar.period is not None or calendar.dated is not None:
         raise InputTypeError(f"period= and dated= are for dates, not for {argument}=: drop them.")
-    return calendar if calendar.origin is None else calendar.anchored(None)
+    return calendar if calendar.origin is None and dates is None else calendar.anchored(dates)
 
 
 def read_data(

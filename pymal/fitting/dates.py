@@ -109,7 +109,7 @@ def as_dates(name: str, given: Any) -> Any:
 
 def instants(dates: Any, calendar: Calendar, argument: str) -> Floats:
     """The time of each date, or of the chosen point of each period."""
-    if not _are_periods(dates):
+    if not are_periods(dates):
         if calendar.dated is not None:
             raise InputError(
                 f"{argument} = {calendar.dated!r} picks a point of a period, but these dates are "
@@ -127,7 +127,7 @@ def instants(dates: Any, calendar: Calendar, argument: str) -> Floats:
 
 def intervals(name: str, dates: Any, calendar: Calendar) -> tuple[Floats, Calendar]:
     """The (start, end) that each date's count covers, and the calendar with its blanks filled."""
-    if _are_periods(dates):
+    if are_periods(dates):
         if calendar.period is not None or calendar.dated is not None:
             raise InputError(
                 f"{name} is indexed by periods, which say what each count covers: leave out "
@@ -224,7 +224,7 @@ def _days_a_unit(unit: str) -> float:
     return _DAYS_A_UNIT[plural]
 
 
-def _are_periods(dates: Any) -> bool:
+def are_periods(dates: Any) -> bool:
     return hasattr(dates, "start_time")
 
 

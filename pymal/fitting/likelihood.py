@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from pymal.errors import InputError, InputTypeError, unknown_name
 from pymal.fitting.data import Observations, read_data, read_timing
-from pymal.fitting.dates import Calendar, Position
+from pymal.fitting.dates import Calendar, Position, are_periods, as_dates, holds_dates
 from pymal.fitting.runs import INVALID, MISUSE, Runs
 from pymal.fitting.scatter import LEAST_COUNT, SCATTERS
 from pymal.fitting.unknowns import Coordinates, as_columns, as_requests, read_unknowns
@@ -221,12 +221,14 @@ class LogLikelihood:
         return np.asarray(by_set[0]) if single else np.stack(by_set, axis=levels.ndim)
 
     def _calendar(self, dates: Any, period: Any, dated: Any) -> Calendar:
-        """For more dates: plain ones are read as the data's were, unless the caller says how."""
+        """More dates are read as the data's were, unless the caller says how."""
         known = self._data.calendar
-        plain = dates is not None and not str(getattr(dates, "dtype", "")).startswith("period")
-        if plain and period is None and known.period is not None:
-            return known._replace(dated=dated or known.dated)
-        return known._replace(period=period, dated=dated)
+        given = known._replace(period=period, dated=dated)
+        if dates is None or period is not None or not holds_dates(dates):
+            return given
+        # Counts need telling how to read plain dates, and states how to read periods.
+        alike = are_periods(as_dates("times", dates)) == (self._runs.state is not None)
+        return known._replace(dated=dated or known.dated) if alike else given
 
     def _rows(self, values: Any) -> tuple[Floats, bool]:
         if hasattr(values, "keys"):

@@ -137,12 +137,11 @@ class Fit(Result):
         Its other parameters stay as they are: ``provenance.parameters`` lists those of the fit.
         """
         check_model(model)
+        roots = {name.partition(".")[0] for name in self.provenance.parameters}
         changes: dict[str, Any] = {}
         for name, value in self.estimates.items():
             path, index = split(name)
-            if path.partition(".")[0] not in {
-                n.partition(".")[0] for n in self.provenance.parameters
-            }:
+            if path.partition(".")[0] not in roots:
                 continue
             if index:
                 whole = changes.setdefault(path, np.array(lookup(model, path)))
@@ -238,25 +237,24 @@ class Fit(Result):
         return self.__dict__
 
     def __repr__(self) -> str:
-        return (
-            f"<Fit of {self.provenance.model} to {self.quantity}: "
-            + ", ".join(f"{name} = {value:.4g}" for name, value in self.estimates.items())
-            + f"; AIC {self.aic:.1f}"
-            + f", warnings: {len(self.warnings)}>" * bool(self.warnings)
-            + ">" * (not self.warnings)
-        )
+        values = ", ".join(f"{name} = {value:.4g}" for name, value in self.estimates.items())
+        doubts = f", warnings: {len(self.warnings)}" if self.warnings else ""
+        return f"<Fit of {self.provenance.model}: {values}; AIC {self.aic:.1f}{doubts}>"
 
     def __str__(self) -> str:
         start, end = (
             f"t = {t:.10g}" if self.origin is None else str(t).removesuffix("T00:00:00.000000")
             for t in self._on_axis(self.spans[0])
         )
+        when = (
+            f"is at {start}" if start == end else f"runs from {start} up to, not including, {end}"
+        )
         missing = int(np.isnan(self.observed).sum())
         width = max(map(len, self.estimates))
         lines = [
             f"{self.provenance.model} fitted to {self.observed.size - missing} values of "
             f"{self.quantity}{f' ({missing} missing)' * bool(missing)}, {self.errors} errors",
-            f"The first is at {start}" if start == end else f"The first covers [{start}, {end})",
+            f"The first {when}",
             f"{'':{width}}  {'estimate':>10}  {'std. error':>10}  {100 * self.level:g}% interval",
         ]
         for name, value in self.estimates.items():

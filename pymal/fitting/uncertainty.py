@@ -92,8 +92,11 @@ def _profile_end(
     centre = float(peak.point[index])
     room, variance = abs(bound - centre), known.covariance[index, index]
     trend = known.covariance[index] / variance * sign
+    if room == 0:
+        return bound
     inner, inner_root, inner_point = 0.0, 0.0, peak.point
     outer = outer_root = math.inf
+    latest = latest_root = 0.0
     distance = min(z * math.sqrt(variance), 0.5)
     for attempt in range(_MOST_PROFILE_POINTS):
         distance = min(distance, room)
@@ -108,11 +111,13 @@ def _profile_end(
         root = math.sqrt(2 * max(peak.score - found.score, 0.0))
         if root < z and distance == room:
             return bound
+        rise = max((root - latest_root) / (distance - latest), 1e-12)
+        latest, latest_root = distance, root
         if abs(root - z) < 0.01:
-            return centre + sign * min(distance * z / root, room)
+            correction = min(max((z - root) / rise, -0.02 * distance), 0.02 * distance)
+            return centre + sign * min(distance + correction, room)
         if root < z:
             trend = (found.point - inner_point) / (distance - inner)
-            rise = (root - inner_root) / (distance - inner)
             inner, inner_root, inner_point = distance, root, found.point
         else:
             outer, outer_root = distance, root
@@ -121,7 +126,7 @@ def _profile_end(
             margin = 0.3 if attempt % 3 == 2 else 0.02
             distance = inner + (outer - inner) * min(max(share, margin), 1 - margin)
         else:
-            distance = min(inner + (z - root) / max(rise, 1e-12), 3 * inner)
+            distance = min(inner + (z - root) / rise, 3 * inner)
             if room == math.inf and inner > 20 and rise < 1e-6:
                 break
     return bound if outer == math.inf else centre + sign * distance
