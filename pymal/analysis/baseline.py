@@ -1,14 +1,15 @@
 """The disease-free state of a model that depends on time: constant, or else periodic."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from pymal.analysis.cyclic import Sampled, factorised
+from pymal.analysis.cyclic import Cyclic, Sampled
 from pymal.analysis.drift import Drift
-from pymal.analysis.linear import Mask
+from pymal.analysis.inverses import inverse
+from pymal.analysis.linear import Mask, rightmost_eigenvalue
 from pymal.analysis.mesh import require_room
 from pymal.analysis.solving import Balance
 from pymal.analysis.uninfected import ASK, solved, stated_state
@@ -27,8 +28,20 @@ def constant_state(drift: Drift, named: Mapping[str, Any] | None, times: Floats)
         # A forcing that is 0 for a season can leave the state open at one time, not at another.
         with suppress(AnalysisError):
             state = solved(Balance(drift.frozen(time), ~drift.infected))
-            return None if restless(drift, state, times).any() else state
+            resting = not restless(drift, state, times).any()
+            return state if resting and not _can_return(drift, state, times) else None
     return None
+
+
+def _can_return(drift: Drift, state: Floats, times: Floats) -> bool:
+    """Whether an uninfected state that is 0, such as mosquitoes in winter, grows at some time."""
+    empty = ~drift.infected & (state == 0)
+    if not empty.any():
+        return False
+    square = np.ix_(empty, empty)
+    matrices = (drift.frozen(t).at(state).jacobian[square] for t in times[:: len(times) // 48 + 1])
+    distinct = {matrix.tobytes(): matrix for matrix in matrices}.values()
+    return not all(np.isfinite(m).all() and rightmost_eigenvalue(m) <= 0 for m in distinct)
 
 
 def restless(drift: Drift, state: Floats, times: Floats) -> Mask:
@@ -81,23 +94,22 @@ def periodic_states(equations: Sampled, start: Floats, given: bool) -> Floats:
         right[: now.size] = (rates[free] - (now - now[:, :1]) @ mesh.derivative.T).ravel()
         matrix = system.undelayed(np.ones_like(system.marked)) - system.delays(0.0)
         require_room(matrix.nnz)
-        means = now @ mesh.weights
-        watched = drift.nonnegative[free] & (means > 0)
+        watched = drift.nonnegative[free] & (now @ mesh.weights > 0)
         shift = max(shift / 10, least)
         for _ in range(60):
-            solver = factorised(matrix + shift * system.on_states)
-            step = solver.solve(right)[: now.size].reshape(now.shape)
-            change = step @ mesh.weights
-            if (np.abs(step).max(axis=1) < 30 * np.abs(now).max(axis=1))[watched].all():
-                if ((now + step).min(axis=1) > -0.1 * np.abs(means + change))[watched].all():
-                    if (means + change > 0)[watched].all():
-                        break
+            damped = matrix + shift * system.on_states
+            step = inverse(system, damped)(right)[: now.size].reshape(now.shape)
+            mean = (now + step) @ mesh.weights
+            modest = np.abs(step).max(axis=1) < 30 * np.abs(now).max(axis=1)
+            positive = (mean > 0) & ((now + step).min(axis=1) > -0.1 * mean)
+            if (modest & positive)[watched].all():
+                break
             shift *= 3
         sizes = np.abs(now + step).max(axis=1)
         peak = np.maximum(peak, sizes)
         states[free] = np.where((sizes < 1e-14 * peak)[:, None], 0.0, now + step)
         if shift == least and (np.abs(step).max(axis=1) <= 1e-10 * sizes).all():
-            _require_isolated(equations, solver, least, now.shape, given)
+            _require_isolated(equations, system, inverse(system, damped), least, given)
             if rates[drift.infected].any():
                 break
             return states
@@ -110,20 +122,28 @@ def periodic_states(equations: Sampled, start: Floats, given: bool) -> Floats:
 
 
 def _require_isolated(
-    equations: Sampled, solver: Any, shift: float, shape: tuple[int, ...], given: bool
+    equations: Sampled, system: Cyclic, solve: Callable[[Floats], Floats], shift: float, given: bool
 ) -> None:
     """A neutral direction is allowed only if it is a conserved total whose size was given."""
-    count, weights = shape[0] * shape[1], equations.mesh.weights
-    vector = np.zeros(solver.shape[0])
-    vector[:count] = np.outer(np.random.default_rng(0).uniform(1, 2, shape[0]), weights).ravel()
+    count = system.size * system.mesh.size
+    vector = np.zeros(system.unknowns)
+    vector[:count] = np.random.default_rng(0).uniform(1, 2, count)
     for _ in range(8):
+        vector = shift * solve(vector / np.abs(vector).max())
         vector[count:] = 0.0
-        vector = shift * solver.solve(vector / np.abs(vector).max(), trans="T")
-    total = vector[:count].reshape(shape) / weights
-    steady = np.ptp(total, axis=1).max() < 1e-6 * np.abs(total).max()
-    if np.abs(vector[:count]).max() > 0.99 and not (given and steady):
+    neutral = np.abs(vector).max() > 0.99
+    if neutral and not (given and _conserves(system)):
         raise AnalysisError(
-            f"The equations of {equations.drift.title} do not fix its disease-free state: it is not "
-            "isolated, as when births only replace deaths. "
+            f"The equations of {equations.drift.title} do not fix its disease-free state: it is "
+            "not isolated, as when births only replace deaths. "
             + ("Give the population a density-dependent rate." if given else ASK)
         )
+
+
+def _conserves(system: Cyclic) -> bool:
+    """Whether some fixed sum of the states has a rate of 0 at every time."""
+    matrices = np.zeros((system.width, system.width, len(system.mesh.widths)))
+    np.add.at(matrices, (system.rows, system.columns), system.mesh.element_means(system.values))
+    rows = matrices[: system.size].reshape(system.size, -1)
+    rows = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-300)
+    return bool(np.linalg.svd(rows, compute_uv=False).min() < 1e-11)

@@ -114,9 +114,9 @@ class Curve:
                     break
                 continue
             points.append(new)
-            if len(points) > 4 and self.distance(new, start) < 0.6 * length:
-                if (start - point) / self.scales @ (along / self.scales) > 0:
-                    return [*points, start]
+            approaching = (start - point) / self.scales @ (along / self.scales) > 0
+            if len(points) > 4 and approaching and self.distance(new, start) < 0.6 * length:
+                return [*points, start]
             self.scales[:-1] = np.maximum(self.scales[:-1], np.abs(new[:-1]))
             point, along, length = new, turned, min(2 * length, longest)
         warn(f"A branch of equilibria could not be followed beyond the value {point[-1]:.6g}.")

@@ -142,13 +142,6 @@ class Cyclic:
         return leading - self.coefficients(chosen)
 
 
-def factorised(matrix: Any) -> Any:
-    """A sparse LU that keeps to the diagonal if it can, so that small values keep their digits."""
-    from scipy.sparse.linalg import splu
-
-    return splu(matrix.tocsc(), diag_pivot_thresh=0.01)
-
-
 class Sampled:
     """A drift at the times of a mesh. States are arrays with one row a state."""
 

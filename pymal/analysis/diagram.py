@@ -91,7 +91,7 @@ class Bifurcation(Result):
     infected: tuple[str, ...]
 
     def plot(self, state: str | None = None, *, ax: Any = None) -> Any:
-        """Draw one state, by default the last infected one, summed over groups. Returns the axes."""
+        """Draw a state, by default the last infected one, summed over groups. Returns the axes."""
         name = state or (self.infected or tuple(self.branches[0].states))[-1]
         curves = [
             (b.kind, b.values, b[name].reshape(-1, len(b.values)).sum(axis=0), b.stable)

@@ -137,23 +137,22 @@ class Drift:
 
     def linearised(self, state: Floats) -> Linear:
         """The equations for small departures from the equilibrium `state`."""
+        return self._linear(self.from_above(self.values, state))
 
-        def derivatives(nudged: Floats) -> Floats:
-            return self.tape.derivatives(self.tape.slopes(self.values(nudged)))
-
-        return self._linear(self.from_above(derivatives, state))
-
-    def from_above(self, derivatives: Callable[[Floats], Floats], state: Floats) -> Floats:
-        """The limit of `derivatives` as the infected states that are 0 fall to 0.
+    def from_above(self, values: Callable[[Floats], Floats], state: Floats) -> Floats:
+        """The limit of the derivatives as the infected states that are 0 fall to 0.
 
         At 0 itself, ``np.where(I > 0, ...)`` or ``np.maximum(0, I)`` would give the wrong slope.
         """
-        absent = ((state == 0).T & self.infected).T
-        found = derivatives(np.where(absent, 1e-60, state))
+        tape, absent = self.tape, ((state == 0).T & self.infected).T
+        slopes = tape.slopes(values(np.where(absent, 1e-60, state)))
+        # Judged by the size of their terms, since what is left when those cancel is only noise.
+        found, gross = tape.derivatives(slopes), tape.derivatives(np.abs(slopes))
+        found[np.abs(found) < 1e-15 * gross] = 0.0
         if absent.any():
-            further = np.abs(derivatives(np.where(absent, 1e-40, state)))
-            found[np.abs(found) > further * (1 + 1e-6)] = np.inf
-            found[np.abs(found) < further * (1 - 1e-6)] = 0.0
+            further = tape.derivatives(np.abs(tape.slopes(values(np.where(absent, 1e-40, state)))))
+            found[gross > further * (1 + 1e-6)] = np.inf
+            found[gross < further * (1 - 1e-6)] = 0.0
         broken = ~np.isfinite(found).reshape(len(found), -1).all(axis=1) if len(found) else []
         if np.any(broken):
             row = self.tape.pattern.rows[np.argmax(broken)]

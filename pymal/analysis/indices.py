@@ -121,8 +121,8 @@ def sensitivity(
     drift, named = bind(model)
     if quantity == "extinction_rate" and drift.noisy:
         raise AnalysisError(
-            f"{drift.title} has noise in its infected states, so its extinction rate is an estimate "
-            "without exact derivatives. Set the intensities to 0, or compare rates under one seed."
+            f"{drift.title} has noise in its infected states, so its extinction rate is an "
+            "estimate without derivatives. Set the intensities to 0 for those without noise."
         )
     if quantity.startswith("endemic"):
         drift.require_constant()

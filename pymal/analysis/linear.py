@@ -83,7 +83,7 @@ class Linear:
         n = self.size
         factors = self.transforms(z)
         terms = self.spread(factors)
-        expressions = self.matrix[n:, :n] + self.matrix[n:, n:] @ terms
+        expressions = self.matrix[n:, :n] + (self.matrix[n:, n:] @ terms if self._nesting else 0)
         slopes = change = self.transforms(z, 1)[..., None] * expressions
         for _ in range(self._nesting):
             slopes = change + factors[..., None] * (self.matrix[n:, n:] @ slopes)

@@ -59,7 +59,7 @@ class Periodic:
                 states = self._last[0].interpolate(self._last[1], mesh.times)
             states = periodic_states(equations, states, self.given)
         self._last = mesh, states
-        system = equations.cyclic(drift.from_above(equations.derivatives, states))
+        system = equations.cyclic(drift.from_above(equations.values, states))
         require_closed(drift, system.links)
         return system.among(drift.infected)
 
@@ -67,7 +67,7 @@ class Periodic:
         """R0 per generation, and who can infect whom."""
         require_marks(self.drift)
         found = self._refined(self.reproduction, "R0", 0.0)
-        if found.value == 0 and not self.given and self._last:
+        if found.value == 0 and not (self.given and self._constant) and self._last:
             empty = ~self.drift.infected & ~self._last[1].any(axis=1)
             if empty.any():
                 raise nobody_to_infect(self.drift, empty)

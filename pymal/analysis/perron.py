@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pymal.analysis.cyclic import Cyclic, factorised
+from pymal.analysis.cyclic import Cyclic
+from pymal.analysis.inverses import inverse
 from pymal.parameters.fields import Floats
 
 Pencil = Callable[[float], tuple[Any, Any]]
@@ -36,16 +37,16 @@ def dominant(
         source = np.zeros(system.unknowns)
         source[: by_time.size * system.size] = np.repeat(envelope, mesh.order, axis=1).ravel()
         try:
-            solver = factorised(shrink @ matrix @ grow)
+            solve = inverse(system, shrink @ matrix @ grow)
         except RuntimeError:
             value += 1e-14 * (abs(value) + scale)
             continue
         with np.errstate(all="ignore"):
-            vector = sizes * solver.solve(source / sizes)
+            vector = sizes * solve(source / sizes)
             positive = bool((_readings(_means(system, vector), envelope) > 0).all())
             for _ in range(6):
                 before = vector / np.abs(vector).max()
-                vector = sizes * solver.solve(slope @ before / sizes)
+                vector = sizes * solve(slope @ before / sizes)
             means = _means(system, vector)
             readings = _readings(means, np.abs(means))
             steps = _readings(_means(system, before), np.abs(means)) / readings
@@ -59,9 +60,8 @@ def dominant(
             ):
                 return value - step
             last = size
-        if positive or near:
-            if np.isfinite(means).all():
-                envelope = np.maximum(np.abs(means) / np.abs(means).max(), 1e-280)
+        if (positive or near) and np.isfinite(means).all():
+            envelope = np.maximum(np.abs(means) / np.abs(means).max(), 1e-280)
         if step > 0 if near else positive:
             above = value
         else:

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymal.analysis.linear import Complexes, Linear
+from pymal.errors import LimitError
 from pymal.parameters.fields import Floats
 
-_TOLERANCE = 1e-12
+_MAX_ORDER = 7_000
 _MAX_PAIRS = 60
 
 
@@ -23,7 +24,7 @@ class Filter(NamedTuple):
     exit: Floats
 
 
-def fit(points: Complexes, values: Complexes, typical: float) -> Filter:
+def fit(points: Complexes, values: Complexes, typical: float, tolerance: float) -> Filter:
     """A filter with these values at `points`, all above the real axis, and their conjugates.
 
     It is sum(w f / (z - s)) / (1 + sum(w / (z - s))) over support points s with values f.
@@ -33,7 +34,7 @@ def fit(points: Complexes, values: Complexes, typical: float) -> Filter:
     error = np.abs(values)
     support: list[int] = []
     best = np.inf, 0, np.empty(0, dtype=complex)
-    while len(support) < min(_MAX_PAIRS, len(points) // 3) and best[0] > _TOLERANCE:
+    while len(support) < min(_MAX_PAIRS, len(points) // 3) and best[0] > tolerance:
         support.append(int(np.argmax(error)))
         rest = np.ones(len(points), dtype=bool)
         rest[support] = False
@@ -60,12 +61,21 @@ def fit(points: Complexes, values: Complexes, typical: float) -> Filter:
     return Filter(rotation - feedback, entry, 2 * np.r_[(w * f).real, -(w * f).imag])
 
 
-def approximate_roots(linear: Linear, boundary: Complexes) -> Complexes:
+def approximate_roots(linear: Linear, boundary: Complexes, tolerance: float) -> Complexes:
     """Eigenvalues that, inside `boundary`, are close to the roots. A few may be spurious."""
-    fitted = {k: fit(boundary, k.transform(boundary), 100 * k.survival) for k in linear.distinct}
+    fitted = {
+        k: fit(boundary, k.transform(boundary), 100 * k.survival, tolerance)
+        for k in linear.distinct
+    }
     n = linear.size
     filters = [fitted[kernel] for kernel in linear.kernels]
     ends = np.cumsum([n, *(len(part.entry) for part in filters)])
+    if ends[-1] > _MAX_ORDER:
+        raise LimitError(
+            f"The characteristic roots of {n:,} coupled states with {len(filters):,} delayed terms "
+            f"need a matrix of order {ends[-1]:,}; the limit is {_MAX_ORDER:,}. Use fewer groups, "
+            "or a bound nearer to 0."
+        )
     dynamics = np.zeros((ends[-1], ends[-1]))
     entries, exits = np.eye(ends[-1], len(linear.matrix)), np.eye(len(linear.matrix), ends[-1])
     entries[n:], exits[n:] = 0.0, 0.0

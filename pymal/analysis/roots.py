@@ -18,6 +18,9 @@ _MAX_TURN = 6_000.0
 _STRIP_TURN = 40.0
 """The same for one rational approximation."""
 
+_LARGE = 40
+"""States or delayed terms in one block, past which the cost of each root matters."""
+
 
 class TooManyRootsError(AnalysisError):
     """The region to the right of a bound is too large to search."""
@@ -37,6 +40,10 @@ def leading_roots(linear: Linear) -> tuple[Complexes, float]:
         return roots_beyond(linear, -np.inf), -np.inf
     edge = max(block.edge for block in blocks)
     bound = max(_natural_bound(kernel) for block in blocks for kernel in block.distinct)
+    step = -bound
+    if large := [block for block in blocks if block.size > _LARGE]:
+        bound = max(bound, *map(_past_the_first_few, large))
+        step = -bound / 20
     for attempt in range(8):
         try:
             found = roots_beyond(linear, bound)
@@ -44,8 +51,7 @@ def leading_roots(linear: Linear) -> tuple[Complexes, float]:
         except TooManyRootsError:
             if attempt == 7:
                 raise
-            bound /= 4
-    step = -bound
+            bound, step = bound / 4, step / 4
     for _ in range(40):
         further = max(bound - step, edge + (bound - edge) / 4 if edge > -np.inf else edge)
         if len(found) or further - edge < 1e-9 * -further:
@@ -65,6 +71,16 @@ def _natural_bound(kernel: Kernel) -> float:
     return bound
 
 
+def _past_the_first_few(block: Linear) -> float:
+    """Roughly where the sixth stable root lies: a large block has hundreds close behind it."""
+    from scipy.linalg import eigvals
+
+    with np.errstate(all="ignore"):
+        parts = np.sort(eigvals(*block.characteristic(0.0)).real)
+    parts = parts[parts > 1e-6 / block.lag]
+    return -1.001 * float(parts[:6].max()) if len(parts) else -np.inf
+
+
 def _block_roots(block: Linear, bound: float) -> Complexes:
     if not block.kernels:
         return np.linalg.eigvals(block.matrix).astype(complex)
@@ -76,6 +92,8 @@ def _block_roots(block: Linear, bound: float) -> Complexes:
         )
     for density in (1, 2, 5):
         margin = min(0.05 / _lag(block, bound), (bound - block.edge) / 4) / density
+        if block.size > _LARGE:
+            margin = min(margin, 0.002 * abs(bound) + 1e-3 * margin)
         right, top = extent(block, bound - margin)
         if top == 0:
             return np.empty(0, dtype=complex)
@@ -86,7 +104,9 @@ def _block_roots(block: Linear, bound: float) -> Complexes:
                 f"{top:.3g} under lags of {lag:.3g}. Give a bound further right."
             )
         heights = _heights(top, lag, margin, density)
-        guesses = _guesses(block, bound - margin, right, heights, lag / density**0.5)
+        rough = len(block.kernels) > _LARGE and density < 5
+        tolerance = (1e-5 if density == 1 else 1e-8) if rough else 1e-12
+        guesses = _guesses(block, bound - margin, right, heights, lag / density**0.5, tolerance)
         # Count along the line that keeps furthest from the roots.
         near = guesses.real[guesses.real < bound]
         cuts = np.sort(np.r_[bound - margin, near, bound])
@@ -115,7 +135,9 @@ def _heights(top: float, lag: float, margin: float, density: int) -> Floats:
     return np.sort(np.r_[even, even[1] * np.geomspace(min(0.1, margin / even[1]), 0.7, 8)])
 
 
-def _guesses(block: Linear, left: float, right: float, heights: Floats, lag: float) -> Complexes:
+def _guesses(
+    block: Linear, left: float, right: float, heights: Floats, lag: float, tolerance: float
+) -> Complexes:
     """Approximate roots on and above the real axis, found strip by strip."""
     found = []
     strips = int(heights[-1] * lag / _STRIP_TURN) + 1
@@ -127,7 +149,7 @@ def _guesses(block: Linear, left: float, right: float, heights: Floats, lag: flo
         side = heights[(heights > max(low - 2 * spacing, 0)) & (heights < high + 2 * spacing)]
         far = np.linspace(side[0], side[-1], len(side) // 2 + 2)[1:-1]
         parts = [left + 1j * side, across + 1j * side[-1], right + 1j * far, across + 1j * side[0]]
-        roots = approximate_roots(block, np.concatenate(parts))
+        roots = approximate_roots(block, np.concatenate(parts), tolerance)
         inside = (roots.real > left) & (roots.real <= right)
         found.append(roots[inside & (roots.imag >= low) & (roots.imag < high)])
     return np.concatenate(found)
