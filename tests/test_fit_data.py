@@ -137,6 +137,7 @@ def test_gaps_and_order(form):
         (dated(["2020-01-02", "03/01/2020"]), {}, "row 1: '03/01/2020'"),
         (dated(WEDNESDAYS.tz_localize("Asia/Seoul").tz_convert("UTC")), {}, "time of day"),
         (dated(WEDNESDAYS.to_period("W")), {"dated": "end"}, "indexed by periods"),
+        ("cases.csv", {}, "read_csv"),
         (pd.Series([1, 2]), {}, "give edges="),
         ([1, 2], {"times": [1, 2]}, "give edges="),
         ([1, 2], {"edges": [0, 7]}, "there are 1 intervals"),

@@ -180,3 +180,19 @@ def test_intervals_cover_at_their_stated_rate():
     assert_allclose(np.mean(covered, axis=0), 0.95, atol=3 * (0.95 * 0.05 / repeats) ** 0.5)
     assert_allclose(np.mean(scores, axis=0), 0, atol=3 / repeats**0.5)
     assert_allclose(np.std(scores, axis=0), 1, atol=3 / (2 * repeats) ** 0.5)
+
+
+@pytest.mark.parametrize(("guess", "bounds"), [(3e3, (0, 1e4)), (0.01, (-1e4, 1e4))])
+def test_bounds_that_are_far_too_generous(guess, bounds):
+    class Rooted(pm.Model):
+        states = ("N",)
+        k: float = guess
+
+        def equations(self, t, state):
+            return {"N": pm.flow("cases", 1000 * np.sqrt(np.abs(self.k)))}
+
+    options = {"edges": [0, 1, 2], "dt": 1, "errors": "poisson", "starts": 1}
+    result = pm.fit(Rooted(), [190, 210], {"N": 0}, {"k": bounds}, **options)
+    assert result.estimates["k"] == pytest.approx(0.04, rel=1e-3)
+    # The rate is 200 with a standard error of 10, and k is its square over a million.
+    assert result.stderr["k"] == pytest.approx(2 * 200 * 10 / 1e6, rel=1e-3)

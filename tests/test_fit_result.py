@@ -43,7 +43,7 @@ class Spare(Clearance):
 
 
 def test_a_parameter_without_effect():
-    assert doubtful("do not depend on it", ["r", "k"], Spare()).unidentifiable == ("k",)
+    assert doubtful("No expected value depends on it", ["r", "k"], Spare()).unidentifiable == ("k",)
 
 
 def test_a_parameter_that_the_data_cannot_bound():

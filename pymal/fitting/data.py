@@ -107,6 +107,11 @@ def read_data(
     data: Any, times: Any, edges: Any, calendar: Calendar, *, counted: bool, whole: bool
 ) -> Observations:
     """`counted` data cover intervals, and `whole` ones are integers. Neither can be negative."""
+    if not hasattr(data, "__len__") or isinstance(data, str | bytes | dict):
+        raise InputTypeError(
+            f"data is a {type(data).__name__}: give an array or a pandas Series. pandas.read_csv "
+            "reads files."
+        )
     from_pandas = hasattr(data, "iloc")
     index = data.index if from_pandas else None
     timing = read_timing("data", index, times, edges, calendar, counted=counted)

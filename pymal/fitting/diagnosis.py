@@ -35,7 +35,7 @@ def on_bounds(search: Search, peak: Peak, known: Information) -> NDArray[np.bool
     values = coordinates.values(peak.point)
     gaps = np.abs(likelihood.bounds[: len(values)] - values[:, None]).min(axis=1)
     gaps = np.minimum(gaps / coordinates.slopes(peak.point), 1e9)
-    found = (gaps * known.strength < 0.02) & (gaps < 1) & ~known.unidentifiable | (gaps < 1e-6)
+    found = (gaps * known.strength < 0.02) & (gaps < 1) & ~known.unidentifiable | (gaps < 1e-8)
     spread = [peak.spread in search.spread_limits()] if likelihood._fits_spread else []
     return np.array([*found, *spread])
 
@@ -56,18 +56,18 @@ def about_parameters(
     vague = (reached.all(axis=1) | np.isinf(intervals).any(axis=1)) & ~(idle | confounded)
     told = idle | confounded | vague
     poisson = likelihood._errors == "negative-binomial" and peak.spread <= 1e-6
-    poisson_limit = (np.arange(len(unknowns)) == size) & poisson & ~imposed[:, 0]
+    poisson_limit = (np.arange(len(unknowns)) == size) & poisson & ~imposed[:, 0] & ~told
     cases = (
-        (idle, "Not identifiable: {}. The expected values do not depend on it here: fix it."),
+        (idle, "Not identifiable: {}. No expected value depends on it here: hold it fixed."),
         (
             confounded,
             "Not identifiable: {}. The data determine only a combination of these, so the "
-            "estimates are one choice among many: fix some of them.",
+            "estimates are one choice among many: hold some of them fixed.",
         ),
         (
             vague,
-            "Not identifiable in practice: {}. The interval is unbounded or fills the bounds: fix "
-            "it, or bring more data.",
+            "Not identifiable in practice: {}. The interval is unbounded or fills the bounds: hold "
+            "it fixed, or bring more data.",
         ),
         (
             bound & ~told & ~poisson_limit,

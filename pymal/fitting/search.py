@@ -11,8 +11,6 @@ from pymal.fitting.likelihood import LogLikelihood
 from pymal.fitting.lockstep import Evaluate, in_lockstep
 from pymal.parameters.fields import Floats
 
-# The step of differences, in coordinates.
-_STEP = 1e-5
 _CANDIDATES_A_START = 8
 _MOST_ROUNDS = 30
 
@@ -83,7 +81,8 @@ class Search:
         free = np.arange(len(start)) != held
         low, high = self.coordinates.low[free], self.coordinates.high[free]
         start = start.copy()
-        start[free] = np.clip(start[free], low + 1e-9, high - 1e-9)
+        margin = np.minimum(1e-9, (high - low) / 4)
+        start[free] = np.clip(start[free], low + margin, high - margin)
         # SciPy's first step is as long as x, so x starts at a moderate length.
         x = np.full(len(low), 0.5 / math.sqrt(len(start)))
         offset = start[free] - x
@@ -129,7 +128,8 @@ class Search:
     def _surveyed(self, ask: Evaluate, point: Floats, *, central: bool) -> Peak:
         """The means at a point with their derivatives, as a rule from one batch."""
         size, low, high = len(point), self.coordinates.low, self.coordinates.high
-        steps = np.diag(np.where(point + _STEP <= high, _STEP, -_STEP))
+        step = self.coordinates.small_step(point)
+        steps = np.diag(np.where(point + step <= high, step, -step))
         around = np.clip(np.vstack([point, point + steps, point - steps]), low, high)
         means = ask(around if central else around[: size + 1])
         if not central and np.isfinite(means[0]).all() and not np.isfinite(means).all():

@@ -164,6 +164,10 @@ class Coordinates:
         """The derivative of each value by its coordinate."""
         return np.where(self._logged, self.values(point) + self._shift, self._unit)
 
+    def small_step(self, point: Floats) -> Floats:
+        """For differences: small beside the value too, since bounds may be far too generous."""
+        return 1e-5 * np.where(self._logged, 1.0, np.clip(np.abs(point), 1e-4, 1.0))
+
     def scattered(self, count: int, generator: np.random.Generator) -> Floats:
         """A Latin hypercube between the bounds, or around the guess where one is infinite."""
         low = np.where(np.isfinite(self.low), self.low, self.guess - 2)
