@@ -67,12 +67,11 @@ def restless(drift: Drift, state: Floats, times: Floats) -> Mask:
 
 def first_guess(drift: Drift, named: Mapping[str, Any] | None, times: Floats) -> Floats:
     """The mean over `times` of what the model states, or else 1 for each uninfected state."""
-    if named is None:
-        return 1.0 * ~drift.infected
-    with suppress(ValueError):
-        states = [stated_state(drift, named, time) for time in times]
-        return np.where(np.ptp(states, axis=0) == 0, states[0], np.mean(states, axis=0))
-    return 1.0 * ~drift.infected
+    if named is not None:
+        with suppress(ValueError):
+            states = [stated_state(drift, named, time) for time in times]
+            return np.where(np.ptp(states, axis=0) == 0, states[0], np.mean(states, axis=0))
+    return np.where(drift.infected, 0.0, 1.0)
 
 
 def periodic_states(equations: Sampled, start: Floats, given: bool) -> Floats:

@@ -26,7 +26,8 @@ class Conserved(NamedTuple):
     def gradient(self, point: Point) -> Floats:
         linear, n = point.linear, len(point.state)
         slopes = linear.matrix[n:, :n] + linear.matrix[n:, n:] @ linear.spread(linear.survival)
-        return self.states + self.waiting @ slopes
+        gradient: Floats = self.states + self.waiting @ slopes
+        return gradient
 
 
 def conserved(drift: Drift, near: Floats, rows: Indices | None = None) -> Conserved:
@@ -51,7 +52,7 @@ def conserved(drift: Drift, near: Floats, rows: Indices | None = None) -> Conser
     by_row = _nonzero((size / by_column).max(axis=1))
     samples = samples / by_column / by_row[:, None]
     # The triangular factor has the same left null space and is far cheaper to decompose.
-    square = np.linalg.qr(samples.T, mode="r").T
+    square = np.transpose(np.linalg.qr(samples.T, mode="r"))
     count = int((np.linalg.svd(square, compute_uv=False) < 1e-13).sum())
     if not count:
         return none

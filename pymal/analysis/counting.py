@@ -34,7 +34,8 @@ def extent(linear: Linear, left: float) -> tuple[float, float]:
 
     def bound_on_rest(factors: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            return linear.absolute.jacobian(factors) - np.diag(np.abs(diagonal))
+            rest: Floats = linear.absolute.jacobian(factors) - np.diag(np.abs(diagonal))
+        return rest
 
     def outweighs(distance: Floats, rest: Floats) -> bool:
         try:
@@ -64,7 +65,7 @@ def extent(linear: Linear, left: float) -> tuple[float, float]:
         seen = np.full((len(linear.kernels), len(heights)), np.inf)
 
         def clear_above(y: float) -> bool:
-            sampled = seen[:, max(np.searchsorted(heights, y) - 1, 0)]
+            sampled = seen[:, max(int(np.searchsorted(heights, y)) - 1, 0)]
             factors = np.minimum(a + np.minimum(b, c / y), sampled)
             return y >= top or outweighs(np.hypot(gap, y), bound_on_rest(factors))
 

@@ -78,7 +78,7 @@ class Bifurcation(Result):
     folds
         The values at which a branch turns back.
     hopf
-        The Hopf points.
+        The Hopf points. On a disease-free branch, only those at which stability changes.
     infected
         The names of the model's infected states.
     """
@@ -106,7 +106,7 @@ class Bifurcation(Result):
         return _table(self.branches)
 
     def __repr__(self) -> str:
-        found = {
+        found: dict[str, Iterable[float]] = {
             "R0 = 1": self.thresholds,
             "fold": self.folds,
             "Hopf": [h.value for h in self.hopf],
@@ -271,7 +271,12 @@ class _Search:
             rows.append(
                 (first.value, first.state, first.spectrum.stable and first.value not in special)
             )
-            for found in crossings(self.knob, locate, first, second) if second else ():
+            # Past the threshold, roots cross that stand for infection oscillating about 0.
+            if second is None or (
+                kind == "disease-free" and first.spectrum.unstable and second.spectrum.unstable
+            ):
+                continue
+            for found in crossings(self.knob, locate, first, second):
                 self.hopf.append(found)
                 rows.append((found.value, first.drift.flat(found.state, "state"), False))
         values, states, stable = map(np.array, zip(*rows, strict=True))

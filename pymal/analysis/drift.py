@@ -10,9 +10,8 @@ from pymal.analysis.kernels import Kernel, kernel_of
 from pymal.analysis.linear import Linear, Mask
 from pymal.analysis.tape import Tape
 from pymal.errors import AnalysisError, InputError, InputTypeError, LimitError, unknown_name
-from pymal.language.binding import delay_of, leaf_value, mortality_of
+from pymal.language.binding import delay_of, mortality_of
 from pymal.language.model import Model
-from pymal.language.noise import active_noises, diffusion
 from pymal.language.system import System
 from pymal.language.tracing import trace
 from pymal.parameters import as_numbers
@@ -70,12 +69,6 @@ class Drift:
         """Whether the equations depend on time explicitly."""
         return any(rate.depends & graph.ON_ANY_TIME for rate in self.system.drift)
 
-    @property
-    def noisy(self) -> bool:
-        """Whether noise of some intensity enters the equation of an infected state."""
-        active = active_noises(self.system, lambda leaf: leaf_value(self.model, leaf))
-        return any(self.infected[list(diffusion(self.system)[name])].any() for name in active)
-
     def frozen(self, time: float) -> "Drift":
         """These equations with every forcing held at its value at `time`."""
         frozen = Drift(self.model, self.system)
@@ -107,7 +100,7 @@ class Drift:
 
     def values(self, state: Floats) -> Floats:
         """The value of every node of the tape, if the states have always been `state`."""
-        values = self.leaves.copy()
+        values: Floats = self.leaves.copy()
         values[: self.size] = state
         self.tape.run(self.model, values, lambda terms, given: self.survival[terms] * given)
         return values
@@ -133,7 +126,8 @@ class Drift:
         nudged = np.where(self.infected & (state == 0), 1e-60, state)
         slopes = np.abs(self.tape.slopes(self.values(nudged)))
         with np.errstate(all="ignore"):
-            return self._linear(self.tape.derivatives(slopes)).jacobian(self.survival)
+            gross: Floats = self._linear(self.tape.derivatives(slopes)).jacobian(self.survival)
+        return gross
 
     def linearised(self, state: Floats) -> Linear:
         """The equations for small departures from the equilibrium `state`."""
@@ -153,9 +147,8 @@ class Drift:
             further = tape.derivatives(np.abs(tape.slopes(values(np.where(absent, 1e-40, state)))))
             found[gross > further * (1 + 1e-6)] = np.inf
             found[gross < further * (1 - 1e-6)] = 0.0
-        broken = ~np.isfinite(found).reshape(len(found), -1).all(axis=1) if len(found) else []
-        if np.any(broken):
-            row = self.tape.pattern.rows[np.argmax(broken)]
+        if len(broken := np.nonzero(~np.isfinite(found))[0]):
+            row = tape.pattern.rows[broken[0]]
             where = f"the equation of {self.names([row])}" if row < self.size else "a delayed term"
             raise AnalysisError(
                 f"{self.title}: {where} has no finite derivative at this state, as with sqrt(I) "

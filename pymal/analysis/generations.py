@@ -48,7 +48,7 @@ def generation_matrix(drift: Drift, linear: Linear) -> Floats:
     new, loss = split(linear)
     infected = np.flatnonzero(drift.infected)
     # A stage that leads to no infection plays no part, and may have no exit.
-    active = np.flatnonzero(reached(loss.T != 0, new.any(axis=0)))
+    active = np.flatnonzero(reached(loss.T != 0, np.count_nonzero(new, axis=0) > 0))
     matrix = np.zeros_like(new)
     if not len(active):
         return matrix

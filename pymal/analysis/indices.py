@@ -17,6 +17,7 @@ from pymal.analysis.knob import as_count
 from pymal.analysis.periodic import Periodic
 from pymal.analysis.reproduction import as_per
 from pymal.analysis.season import as_period
+from pymal.analysis.stochastic.background import noise_terms
 from pymal.analysis.uninfected import Uninfected, bind, outbreak, uninfected
 from pymal.errors import AnalysisError, InputError, unknown_name
 from pymal.language.model import Model
@@ -119,7 +120,7 @@ def sensitivity(
     if cycle and quantity != "r0":
         raise InputError(f"per = 'cycle' applies to 'r0', not to {quantity!r}: leave it out.")
     drift, named = bind(model)
-    if quantity == "extinction_rate" and drift.noisy:
+    if quantity == "extinction_rate" and any(drift.infected[i] for _, i, _ in noise_terms(drift)):
         raise AnalysisError(
             f"{drift.title} has noise in its infected states, so its extinction rate is an "
             "estimate without derivatives. Set the intensities to 0 for those without noise."

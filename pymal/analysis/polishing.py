@@ -44,11 +44,11 @@ def polished(block: Linear, guesses: Complexes, scale: float) -> Complexes:
             break
     genuine = (least < 3e-5) & (np.abs(roots - start) < 3e-2 * sizes)
     roots, paired = (np.repeat(array[genuine], times[genuine]) for array in (roots, paired))
-    return np.r_[roots, roots[paired].conj()]
+    return np.concatenate([roots, roots[paired].conj()])
 
 
 def _with_conjugates(roots: Complexes) -> Complexes:
-    return np.r_[roots, roots[roots.imag > 0].conj()]
+    return np.concatenate([roots, roots[roots.imag > 0].conj()])
 
 
 def _clusters(roots: Complexes, scale: float, width: float) -> list[Indices]:

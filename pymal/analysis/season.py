@@ -135,7 +135,8 @@ def _named(node: Node) -> bool:
 
 def _switches(nodes: list[Node]) -> list[Node]:
     """Stepwise expressions of time that change where the equations change their form."""
-    found, from_tables = [], set()
+    found = []
+    from_tables: set[Node] = set()
     for node in nodes:
         # A table states its own breakpoints.
         if node.op == "table" or not from_tables.isdisjoint(node.args):

@@ -106,7 +106,7 @@ def solved(balance: Balance) -> Floats:
     if not balance.free.any():
         return np.zeros(drift.size)
     for size in (1.0, 1e6, 1e-3):
-        near, settled = relax(balance, size * balance.free)
+        near, settled = relax(balance, np.where(balance.free, size, 0.0))
         state = newton(balance, near) if settled else None
         if state is None:
             continue
