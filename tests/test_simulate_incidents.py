@@ -158,6 +158,18 @@ def test_one_fast_row_of_a_sweep_is_noticed():
     assert suggested_step(Linear(b=0, additive=0.1), 2, {"x": 1}, **options) == 0.005
 
 
+def test_the_warning_follows_the_spectral_radius_whatever_the_units():
+    rng = np.random.default_rng(0)
+    model = model_of(lambda p, t, s: {"x": p.M @ s.x}, M=np.eye(4))
+    for _ in range(50):
+        M = rng.normal(size=(4, 4)) * (rng.random((4, 4)) < 0.6) - np.diag(rng.random(4))
+        units = 10.0 ** rng.choice([0, 0, 6, -6], 4)
+        scaled = model.replace(M=M * units[:, None] / units / abs(np.linalg.eigvals(M)).max())
+        history = {"x": units * rng.random(4) * (rng.random(4) < 0.7)}
+        pm.simulate(scaled, 4, history, dt=0.5)
+        assert 0.09 < suggested_step(scaled, 4, history, dt=4) <= 1
+
+
 SLOW = {
     "switch on a state": (lambda s: [np.where(s.x > 1, -0.1, 0.1), 0], [1, 0]),
     "sign at zero": (lambda s: [-0.1 * np.sign(s.x), 0], [0, 1]),
