@@ -65,7 +65,7 @@ def build_filter(
 def _point_weights(phases: int, lag: float, target: int) -> Iterator[tuple[int, int, float]]:
     """(steps back, source phase, weight) for one lag, seen from one phase of a step."""
     lag = grid_position(lag, 0.0, 0.5) / 2
-    if lag == 0:
+    if 1.0 - lag == 1.0:
         yield 0, _OWN, 1.0
         return
     if phases == 1:

@@ -14,9 +14,9 @@ from pymal.results.base import Result
 PAGE = Path(__file__).parent.parent / "docs" / "api.md"
 HEAD = """# API reference
 
-Made from the docstrings by `scripts/api_reference.py`. `pm` stands for `pymal`. Every result also has
-`provenance`, `save(path)`, `to_dataframe()` and `to_xarray()` (see [files](files.md)), and everything with
-parameters has `replace(**changes)` and `parameters()`.
+Made from the docstrings by `scripts/api_reference.py`. `pm` stands for `pymal`. Every result also
+has `provenance`, `save(path)`, `to_dataframe()` and `to_xarray()` (see [files](files.md)), and
+everything with parameters has `replace(**changes)` and `parameters()`.
 """
 ANNOTATIONS = {
     "Delay": "Annotates a parameter that is a delay: a number or a distribution.",

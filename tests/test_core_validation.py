@@ -79,8 +79,9 @@ def test_bad_instructions_are_refused(word, value):
 @pytest.mark.parametrize(
     "change",
     [{"phases": 2}, {"phases": 3}, {"dt": 0.0}, {"dt": np.nan}, {"times": [3.0]},
-     {"times": [1.0, 0.5]}, {"times": [np.nan]}, {"kept": [2]}, {"rows": 0}, {"paths": range(-1, 2)},
-     {"parameters": [[1.0], [2.0]]}, {"initial": [[1.0, 2.0]]}, {"sampled_states": [1]},
+     {"times": [1.0, 0.5]}, {"times": [np.nan]}, {"kept": [2]}, {"rows": 0},
+     {"paths": range(-1, 2)}, {"parameters": [[1.0], [2.0]]}, {"initial": [[1.0, 2.0]]},
+     {"sampled_states": [1]},
      {"samples": np.ones((1, 5, 3, 1))}, {"tables": [[]]}, {"filters": [None]},
      {"filter_index": [[1]]}, {"channels": [[0, 1, 0]]}, {"channels": [[1, -1, 0]]},
      {"stream_noise": [1]}, {"stream_keys": [[1, 2, 3]]}, {"substeps": 3}, {"nonnegative": [1]},

@@ -11,11 +11,13 @@ cdef inline void euler_step(block_t* block) noexcept nogil:
     cdef mask outside = MASK_NONE
     cdef vec value
     cdef int64_t i
+    cdef int64_t section = SECTION_FIRST
     if plan.streams:
         draw_noise(block)
+        section = SECTION_EULER
     gather(block, 0)
     set_clock(block, block.step, 0.0)
-    evaluate(block, SECTION_EULER + block.implicit[0], 0, block.x, block.k[0])
+    evaluate(block, section + block.implicit[0], 0, block.x, block.k[0])
     for i in range(plan.states * VECS):
         following[i] = value = x[i] + dt * rate[i]
         outside = outside | vec_outside(value, floors[i])

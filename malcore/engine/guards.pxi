@@ -36,7 +36,7 @@ cdef void inspect(block_t* block, double* state, int64_t step) noexcept nogil:
         block.next_task = 0
 
 
-cdef void apply_jacobian(block_t* block, int64_t section, double* norms) noexcept nogil:
+cdef void apply_jacobian(block_t* block, int phase, double* norms) noexcept nogil:
     """Multiply the direction k[3] by the Jacobian, scale it to norm 1, and give the norm it had.
 
     The drift is in k[0], and the states' sizes in `other`.
@@ -47,7 +47,7 @@ cdef void apply_jacobian(block_t* block, int64_t section, double* norms) noexcep
     cdef int lane
     for i in range(2):
         add_scaled(block.y, block.x, nudge / 16 if i else nudge, direction, n)
-        evaluate(block, section, 0, block.y, block.k[1 + i])
+        evaluate(block, SECTION_STAGE + block.implicit[phase], phase, block.y, block.k[1 + i])
     memset(norms, 0, LANES * sizeof(double))
     for i in range(n):
         for lane in range(LANES):
@@ -68,16 +68,20 @@ cdef void probe_fastest_rate(block_t* block) noexcept nogil:
     Nothing is recorded once it is clearly small against 1 / dt.
     """
     cdef const plan_t* plan = block.plan
-    cdef int64_t section = SECTION_STAGE + block.implicit[0], i, at
+    cdef int64_t i, at
     cdef double* size = block.other
     cdef double norms[PROBE_ROUNDS][LANES]
     cdef double largest[LANES]
     cdef double product
-    cdef int lane, turn
+    # At the end of a step, a lag shorter than the step acts at once.
+    cdef int phase = plan.phases - 1, lane, turn
     cdef bint slow
     gather(block, 0)
     set_clock(block, block.step, 0.0)
-    evaluate(block, section, 0, block.x, block.k[0])
+    evaluate(block, SECTION_FIRST + block.implicit[0], 0, block.x, block.k[0])
+    if phase:
+        gather(block, phase)
+        evaluate(block, SECTION_STAGE + block.implicit[phase], phase, block.x, block.k[0])
     memset(largest, 0, sizeof(largest))
     for i in range(plan.states):
         for lane in range(LANES):
@@ -90,7 +94,7 @@ cdef void probe_fastest_rate(block_t* block) noexcept nogil:
             size[at] += 1e-8 * largest[lane] + 1e-280
             block.k[3][at] = size[at] * (0.3 + (i * 37 % 61) / 87.0)
     for turn in range(PROBE_ROUNDS):
-        apply_jacobian(block, section, norms[turn])
+        apply_jacobian(block, phase, norms[turn])
         slow = turn > 0
         for lane in range(LANES if slow else 0):
             slow &= max(norms[turn][lane], norms[turn - 1][lane]) * plan.dt < 0.5
