@@ -32,9 +32,7 @@ WORKLOADS = (
     "short_call",
 )
 # These print their own reports from `main()`, after the table.
-SCRIPTS = tuple(
-    name for name in ("analysis", "summarize") if Path(__file__).with_name(f"{name}.py").exists()
-)
+SCRIPTS = ("analysis",)
 NAMES = WORKLOADS + SCRIPTS
 
 

@@ -172,7 +172,7 @@ def _lag_basis(block: int, phases: int) -> tuple[Floats, Floats]:
 def _interpolation() -> tuple[Floats, Floats]:
     """Chebyshev points, and the matrix [coefficient, point] that interpolates values there."""
     points = np.asarray(chebyshev.chebpts1(ORDER), dtype=np.float64)
-    return points, np.linalg.inv(_chebyshev(points))
+    return points, np.asarray(np.linalg.inv(_chebyshev(points)), dtype=np.float64)
 
 
 @cache

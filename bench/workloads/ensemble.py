@@ -41,14 +41,17 @@ def run() -> Outcome:
         result = states(call())
         gap = max(gap, *(check_same_law(label, result, sample) for sample in samples))
 
-    tape, native, tape_2, native_2, numba, tuned = best_times(our_calls | peer_calls, repeats=5)
+    alone = {label: our_calls[label] for label in ("tape", "native")}
+    tape, native, numba, tuned = best_times(alone | peer_calls, repeats=5)
+    # Both cores are seldom undisturbed at once, so this takes more tries.
+    tape_1, native_1, tape_2, native_2 = best_times(our_calls, repeats=30)
     return Outcome(
         [
             Comparison("ensemble", tape, numba, 1.3),
             Comparison("ensemble", native, numba, 2.5),
             Comparison("ensemble", native, tuned),
-            Comparison("ensemble", tape_2, tape, 1.8),
-            Comparison("ensemble", native_2, native, 1.8),
+            Comparison("ensemble", tape_2, tape_1, 1.8),
+            Comparison("ensemble", native_2, native_1, 1.8),
         ],
         [
             f"Means and spreads agree with Numba's within {gap:.1f} standard errors.",

@@ -46,7 +46,7 @@ def run() -> Outcome:
     rough, ddeint_seconds = timed(partial(ddeint_run.solve, 1.0, TIMES))
     ddeint_error = check_close("ddeint", rough, accuracy.exact(), 0.1)
 
-    default, tape, numba, *jitcdde_forms = best_times(calls, repeats=15, batch=5)
+    default, tape, numba, *jitcdde_forms = best_times(calls, repeats=20, batch=20)
     jitcdde = min(jitcdde_forms, key=lambda timing: timing.seconds)
     ddeint = Timing(f"ddeint (error {ddeint_error:.0e})", ddeint_seconds)
     return Outcome(

@@ -1,6 +1,6 @@
 # Private, checked copies of what Python hands in.
 
-cdef object as_array = np.array
+cdef object as_array = np.array, INT64 = np.dtype(np.int64), FLOAT64 = np.dtype(np.float64)
 cdef int64_t LARGEST_COUNT = (<int64_t>1) << 27
 cdef int64_t LARGEST_STEP = (<int64_t>1) << 40
 
@@ -32,7 +32,9 @@ cdef class Owner:
 
     cdef void* reserve(self, int64_t count, size_t size) except NULL:
         """Zeroed room for `count` items and a sentinel."""
-        return self.address(bytearray((count + 1) * size))
+        room = PyByteArray_FromStringAndSize(NULL, (count + 1) * size)
+        self.held.append(room)
+        return memset(PyByteArray_AS_STRING(room), 0, (count + 1) * size)
 
     cdef void* hold(self, str name, values, dtype, tuple shape) except NULL:
         """Copy an array, which must have `shape`; -1 stands for any length."""
@@ -49,8 +51,18 @@ cdef class Owner:
     cdef int64_t* hold_indices(
         self, str name, values, tuple shape, int64_t low, int64_t high
     ) except NULL:
-        cdef int64_t* indices = <int64_t*>self.hold(name, values, np.int64, shape)
+        cdef int64_t* indices
         cdef int64_t i
+        if type(values) in (list, tuple) and shape == (-1,):
+            # Most are this short and plain, and NumPy would take several times as long.
+            values = tuple(values)
+            self.size = len(values)
+            self.shape = (self.size,)
+            indices = <int64_t*>self.reserve(self.size, sizeof(int64_t))
+            for i in range(self.size):
+                indices[i] = values[i]
+        else:
+            indices = <int64_t*>self.hold(name, values, INT64, shape)
         for i in range(self.size):
             bounded(name, indices[i], low, high)
         return indices

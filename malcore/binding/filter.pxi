@@ -24,7 +24,7 @@ cdef class Filter(Owner):
 
     def __cinit__(self, own, taps, weights, tree=None):
         cdef filter_t* f = &self.layout
-        cdef const double* own_weights = <double*>self.hold("own", own, np.float64, (-1,))
+        cdef const double* own_weights = <double*>self.hold("own", own, FLOAT64, (-1,))
         if self.shape[0] not in (1, 3):
             raise ValueError(f"own has {self.shape[0]} weights, but a step has 1 or 3 phases.")
         cdef int phases = self.shape[0], phase
@@ -32,7 +32,7 @@ cdef class Filter(Owner):
         memcpy(f.own, own_weights, phases * sizeof(double))
         cdef const int64_t* rows = self.hold_indices("taps", taps, (-1, 3), 0, LARGEST_COUNT)
         cdef int64_t count = self.shape[0], target = 0, lag, i
-        cdef const double* values = <double*>self.hold("weights", weights, np.float64, (count,))
+        cdef const double* values = <double*>self.hold("weights", weights, FLOAT64, (count,))
         cdef tap_t* packed = <tap_t*>self.reserve(count, sizeof(tap_t))
         cdef bint whole_steps = count == phases and tree is None
         for i in range(count):
@@ -68,10 +68,10 @@ cdef class Filter(Owner):
         cdef int size = LEAF * self.phases
         far = list(tree.far)
         f.levels = bounded("levels", len(far), 1, MAX_LEVELS)
-        f.analyse = <double*>self.hold("analyse", tree.analyse, np.float64, (size, ORDER))
-        f.merge = <double*>self.hold("merge", tree.merge, np.float64, (2 * ORDER, ORDER))
-        f.split = <double*>self.hold("split", tree.split, np.float64, (2, ORDER, ORDER))
-        f.synthesise = <double*>self.hold("synthesise", tree.synthesise, np.float64, (ORDER, size))
+        f.analyse = <double*>self.hold("analyse", tree.analyse, FLOAT64, (size, ORDER))
+        f.merge = <double*>self.hold("merge", tree.merge, FLOAT64, (2 * ORDER, ORDER))
+        f.split = <double*>self.hold("split", tree.split, FLOAT64, (2, ORDER, ORDER))
+        f.synthesise = <double*>self.hold("synthesise", tree.synthesise, FLOAT64, (ORDER, size))
         groups = [tuple(group) for group in [*far, tree.near]]
         cdef int64_t total = sum([len(group[0]) for group in groups]), level, i, count, furthest
         cdef coupling_t* couplings = <coupling_t*>self.reserve(total, sizeof(coupling_t))
@@ -87,7 +87,7 @@ cdef class Filter(Owner):
             offsets = self.hold_indices("offsets", given_offsets, (-1,), 1, LARGEST_COUNT)
             count = bounded("couplings", self.shape[0], 0, total - f.first_coupling[level])
             parities = self.hold_indices("parities", given_parities, (count,), 1, 3)
-            matrices = <double*>self.hold("matrices", given_matrices, np.float64,
+            matrices = <double*>self.hold("matrices", given_matrices, FLOAT64,
                                           (count, side, side))
             furthest = 0
             for i in range(count):

@@ -109,7 +109,7 @@ cdef class Plan(Owner):
 
     cdef set_outputs(self, times, kept):
         cdef plan_t* p = &self.layout
-        cdef const double* given = <double*>self.hold("times", times, np.float64, (-1,))
+        cdef const double* given = <double*>self.hold("times", times, FLOAT64, (-1,))
         p.times = self.shape[0]
         cdef int64_t* steps = <int64_t*>self.reserve(p.times, sizeof(int64_t))
         cdef double* fractions = <double*>self.reserve(p.times, sizeof(double))
@@ -129,17 +129,17 @@ cdef class Plan(Owner):
 
     cdef set_values(self, parameters, initial, past, sampled_states, samples):
         cdef plan_t* p = &self.layout
-        p.parameter_values = <double*>self.hold("parameters", parameters, np.float64,
+        p.parameter_values = <double*>self.hold("parameters", parameters, FLOAT64,
                                                 (-1, p.parameters))
         p.parameter_stride = self.row_stride("parameters", p.rows)
-        p.initial = <double*>self.hold("initial", initial, np.float64, (-1, p.states))
+        p.initial = <double*>self.hold("initial", initial, FLOAT64, (-1, p.states))
         p.initial_stride = self.row_stride("initial", p.rows)
-        p.past = <double*>self.hold("past", past, np.float64, (-1, p.states))
+        p.past = <double*>self.hold("past", past, FLOAT64, (-1, p.states))
         p.past_stride = self.row_stride("past", p.rows)
         p.sampled_states = self.hold_indices("sampled_states", sampled_states, (-1,), 0,
                                              p.states - 1)
         p.sampled = self.shape[0]
-        p.samples = <double*>self.hold("samples", samples, np.float64,
+        p.samples = <double*>self.hold("samples", samples, FLOAT64,
                                        (-1, -1, p.phases, p.sampled))
         p.sample_stride = self.row_stride("samples", p.rows)
         p.past_steps = bounded("steps of history", self.shape[1], 0, LARGEST_STEP)
@@ -147,7 +147,7 @@ cdef class Plan(Owner):
     cdef set_tables(self, tables):
         cdef plan_t* p = &self.layout
         # A program may name a table when there is none, so there is always one.
-        arrays = [np.asarray(table, np.float64) for table in tables] or [(0.0,)]
+        arrays = [np.asarray(table, FLOAT64) for table in tables] or [(0.0,)]
         p.tables = len(arrays)
         cdef int64_t* starts = <int64_t*>self.reserve(p.tables, sizeof(int64_t))
         cdef int64_t i
@@ -155,7 +155,7 @@ cdef class Plan(Owner):
             starts[i + 1] = starts[i] + bounded("table length", len(arrays[i]), 1, LARGEST_COUNT)
         p.table_starts = starts
         joined = np.concatenate(arrays) if p.tables > 1 else arrays[0]
-        p.table_data = <double*>self.hold("tables", joined, np.float64, (starts[p.tables],))
+        p.table_data = <double*>self.hold("tables", joined, FLOAT64, (starts[p.tables],))
 
     cdef set_channels(self, filters, filter_index, channels):
         cdef plan_t* p = &self.layout
@@ -228,8 +228,9 @@ cdef class Plan(Owner):
         cdef plan_t* p = &self.layout
         p.jumps = len(self.kernel.program.sections) - SECTION_JUMPS
         cdef const int64_t* steps = self.hold_indices(
-            "jump_steps", [*jump_steps, INT64_MAX], (p.jumps + 1,), 0, INT64_MAX
+            "jump_steps", [*jump_steps, INT64_MAX], (-1,), 0, INT64_MAX
         )
+        bounded("jumps", self.size - 1, p.jumps, p.jumps)
         cdef int64_t i
         for i in range(p.jumps):
             bounded("jump step", steps[i], 0, steps[i + 1])

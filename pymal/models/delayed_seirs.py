@@ -89,7 +89,8 @@ class DelayedSEIRS(SEIRSTheorems):
         into_E = infections + beta_noise * contact
         into_I = cases + beta_noise * delayed(contact, self.T2, mu)
         return {
-            "S": self.B - into_E + waning - (mu + self.sigma_S * noise("S")) * S,
+            # The term that takes longest to compute comes last, so that the others need not wait.
+            "S": self.B + waning - (mu + self.sigma_S * noise("S")) * S - into_E,
             "E": into_E - into_I - (mu + self.sigma_E * noise("E")) * E,
             "I": into_I - (mu + self.d + self.alpha + self.sigma_I * noise("I")) * I,
             "R": recoveries - waning - (mu + self.sigma_R * noise("R")) * R,

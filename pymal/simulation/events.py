@@ -70,7 +70,9 @@ class Schedule(Component):
 
 
 def as_events(events: Any, name: str = "events") -> tuple[Event, ...]:
-    several = isinstance(events, Iterable) and not isinstance(events, str | Mapping)
+    several = type(events) is tuple or (
+        isinstance(events, Iterable) and not isinstance(events, str | Mapping)
+    )
     given = tuple(events) if several else () if events is None else (events,)
     for event in given:
         if not isinstance(event, Event):

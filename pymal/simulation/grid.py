@@ -44,7 +44,7 @@ class Grid(NamedTuple):
 
 
 def make_grid(t_span: Any, dt: Any) -> Grid:
-    if isinstance(t_span, tuple) and len(t_span) == 2:
+    if type(t_span) is tuple and len(t_span) == 2:
         t0, t1 = as_number("t_span[0]", t_span[0]), as_number("t_span[1]", t_span[1])
     elif isinstance(t_span, (int, float)) or not (span := as_numbers("t_span", t_span)).ndim:
         t0, t1 = 0.0, as_number("t_span", t_span)

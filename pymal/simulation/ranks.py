@@ -176,6 +176,8 @@ class Ranks:
         """As `execution.execute` of all the runs: each rank steps its share, and all get all."""
         runs, threads = job.plan.runs, self.workers(workers)
         options: dict[str, Any] = {"workers": threads, "snapshots": snapshots}
+        if self.size == 1 and not progress:
+            return execute(job, restored=restored, **options)
         if self.size == 1:
             with self.progress(progress, runs) as tick:
                 return execute(job, progress=tick, restored=restored, **options)
