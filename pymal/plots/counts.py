@@ -8,7 +8,7 @@ import numpy as np
 from pymal.errors import InputError
 from pymal.parameters.fields import Floats
 from pymal.plots.canvas import new_axes, time_label
-from pymal.plots.trajectories import MOST_LABELS, row_label, plot_trajectories
+from pymal.plots.trajectories import MOST_LABELS, plot_trajectories, row_label
 
 
 def plot_counts(
