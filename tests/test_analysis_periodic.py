@@ -10,7 +10,7 @@ from support.analysis_models import SIR, Away, HostVector, Patches, model_of
 
 import pymal as pm
 from pymal import delayed, infection
-from pymal.analysis import periodic
+from pymal.analysis.periodic import floquet
 from pymal.forcing import Seasonal, Table
 
 CASE_A = pm.models.DelayedSEIRS.preset("case_a")
@@ -304,7 +304,7 @@ def test_what_is_not_periodic_has_no_r0(call):
 
 
 def test_an_unconverged_value_warns_or_is_refused(monkeypatch):
-    monkeypatch.setattr(periodic, "LEVELS", 2)
+    monkeypatch.setattr(floquet, "LEVELS", 2)
     with pytest.warns(pm.ModelWarning, match="relative error of about"):
         pm.r0(SIR(beta=Seasonal(1e-3, 0.9), gamma=0.2))
     with pytest.raises(pm.AnalysisError, match="did not converge"):

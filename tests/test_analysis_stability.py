@@ -6,7 +6,7 @@ from scipy.special import lambertw
 from support.analysis_models import SIR, Away, Clinic, Feedback, Patches, model_of
 
 import pymal as pm
-from pymal.analysis import roots as root_finder
+from pymal.analysis.roots import search as root_finder
 
 CASE_A = pm.models.DelayedSEIRS.preset("case_a")
 REST = {"x": 0}

@@ -8,14 +8,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymal.analysis.conservation import conserved
 from pymal.analysis.differences import Changes, adjustable, differenced, summed
 from pymal.analysis.drift import Drift, kernels_of
-from pymal.analysis.invasion import balance_near
 from pymal.analysis.linear import classes
-from pymal.analysis.solving import Balance, isolated, solve
+from pymal.analysis.steady.conservation import conserved
+from pymal.analysis.steady.invasion import balance_near
+from pymal.analysis.steady.solving import Balance, isolated, solve
+from pymal.analysis.steady.uninfected import Uninfected, bind, stated_state, uninfected
 from pymal.analysis.tape import Tape
-from pymal.analysis.uninfected import Uninfected, bind, stated_state, uninfected
 from pymal.errors import AnalysisError, InputError
 from pymal.language.model import Model
 from pymal.parameters import lookup

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymal.analysis.counting import logarithm
 from pymal.analysis.drift import Drift, as_state, drift_for
 from pymal.analysis.equilibrium import equilibrium_near
-from pymal.analysis.invasion import endemic_state
 from pymal.analysis.knob import Knob, as_count, as_interval
 from pymal.analysis.linear import Linear
-from pymal.analysis.solving import find_zero
+from pymal.analysis.roots.counting import logarithm
 from pymal.analysis.spectrum import Spectrum, nearest_bound, spectrum
-from pymal.analysis.uninfected import bind, uninfected
+from pymal.analysis.steady.invasion import endemic_state
+from pymal.analysis.steady.solving import find_zero
+from pymal.analysis.steady.uninfected import bind, uninfected
 from pymal.errors import AnalysisError
 from pymal.language.model import Model
 from pymal.parameters.fields import Floats

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymal.analysis.continuation import Curve
 from pymal.analysis.crossing import Hopf, Locate, crossings, station
 from pymal.analysis.drift import Drift
 from pymal.analysis.equilibrium import as_guesses, equilibrium_near
-from pymal.analysis.invasion import endemic_state, slightest_infection
 from pymal.analysis.knob import Knob, as_count, as_interval
 from pymal.analysis.linear import rightmost_eigenvalue
-from pymal.analysis.solving import find_zero
-from pymal.analysis.uninfected import Uninfected, bind, outbreak, uninfected
+from pymal.analysis.steady.continuation import Curve
+from pymal.analysis.steady.invasion import endemic_state, slightest_infection
+from pymal.analysis.steady.solving import find_zero
+from pymal.analysis.steady.uninfected import Uninfected, bind, outbreak, uninfected
 from pymal.errors import AnalysisError, unknown_name
 from pymal.language.model import Model
 from pymal.language.system import System

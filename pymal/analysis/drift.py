@@ -14,13 +14,11 @@ from pymal.language.binding import delay_of, mortality_of
 from pymal.language.model import Model
 from pymal.language.system import System
 from pymal.language.tracing import trace
+from pymal.limits import MAX_ANALYSIS_VARIABLES
 from pymal.parameters import as_numbers
 from pymal.parameters.fields import Floats
 from pymal.symbolic import graph
 from pymal.symbolic.graph import Node
-
-MAX_VARIABLES = 6_000
-"""Scalar states and delayed terms of a model under analysis, which uses dense matrices."""
 
 
 class Point(NamedTuple):
@@ -54,10 +52,10 @@ class Drift:
         if "analysis tape" not in system.cache:
             system.cache["analysis tape"] = Tape(system.drift, self.size)
         self.tape: Tape = system.cache["analysis tape"]
-        if len(self.tape.variables) > MAX_VARIABLES:
+        if len(self.tape.variables) > MAX_ANALYSIS_VARIABLES:
             raise LimitError(
                 f"{self.title} has {len(self.tape.variables):,} scalar states and delayed terms, "
-                f"but the analysis takes at most {MAX_VARIABLES:,}. Use fewer groups."
+                f"but the analysis takes at most {MAX_ANALYSIS_VARIABLES:,}. Use fewer groups."
             )
         self.leaves = self.tape.load(model)
         self.time = 0.0

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from pymal.analysis.baseline import constant_state
 from pymal.analysis.drift import Drift, as_state, drift_for
-from pymal.analysis.invasion import balance_near, endemic_state
-from pymal.analysis.season import Calendar
-from pymal.analysis.solving import newton
-from pymal.analysis.uninfected import ASK, bind, uninfected
+from pymal.analysis.periodic.baseline import constant_state
+from pymal.analysis.periodic.season import Calendar
+from pymal.analysis.steady.invasion import balance_near, endemic_state
+from pymal.analysis.steady.solving import newton
+from pymal.analysis.steady.uninfected import ASK, bind, uninfected
 from pymal.errors import AnalysisError, InputError, InputTypeError, warn
 from pymal.language.model import Model
 from pymal.language.tracing import check_model

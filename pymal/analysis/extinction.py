@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from pymal.analysis.growth import growth_rate
+from pymal.analysis.steady.uninfected import bind
 from pymal.analysis.stochastic.background import background_of, noise_matters, noise_terms
 from pymal.analysis.stochastic.estimate import Estimate
 from pymal.analysis.stochastic.outbreak import Settings, noisy_growth
-from pymal.analysis.uninfected import bind
 from pymal.language.model import Model
 from pymal.results.base import Provenance, Seed
 

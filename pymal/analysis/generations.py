@@ -6,8 +6,8 @@ import numpy as np
 
 from pymal.analysis.drift import Drift
 from pymal.analysis.linear import Linear, Mask, classes, reached, rightmost_eigenvalue
+from pymal.analysis.steady.uninfected import ASK, Uninfected, outbreak
 from pymal.analysis.tape import Indices
-from pymal.analysis.uninfected import ASK, Uninfected, outbreak
 from pymal.errors import AnalysisError
 from pymal.parameters.fields import Floats
 

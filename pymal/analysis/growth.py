@@ -8,11 +8,11 @@ import numpy as np
 
 from pymal.analysis.drift import Drift
 from pymal.analysis.linear import Linear, rightmost_eigenvalue
-from pymal.analysis.periodic import Periodic
-from pymal.analysis.roots import leading_roots
-from pymal.analysis.season import as_period
-from pymal.analysis.solving import find_zero
-from pymal.analysis.uninfected import outbreak, uninfected
+from pymal.analysis.periodic.floquet import Periodic
+from pymal.analysis.periodic.season import as_period
+from pymal.analysis.roots.search import leading_roots
+from pymal.analysis.steady.solving import find_zero
+from pymal.analysis.steady.uninfected import outbreak, uninfected
 from pymal.errors import AnalysisError
 
 

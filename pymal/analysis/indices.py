@@ -12,13 +12,13 @@ from pymal.analysis.differences import Changes, adjustable, differenced
 from pymal.analysis.drift import Drift
 from pymal.analysis.generations import cycle_length, spectral_radius, split, steady_matrix
 from pymal.analysis.growth import rightmost_root
-from pymal.analysis.invasion import endemic_state
 from pymal.analysis.knob import as_count
-from pymal.analysis.periodic import Periodic
+from pymal.analysis.periodic.floquet import Periodic
+from pymal.analysis.periodic.season import as_period
 from pymal.analysis.reproduction import as_per
-from pymal.analysis.season import as_period
+from pymal.analysis.steady.invasion import endemic_state
+from pymal.analysis.steady.uninfected import Uninfected, bind, outbreak, uninfected
 from pymal.analysis.stochastic.background import noise_terms
-from pymal.analysis.uninfected import Uninfected, bind, outbreak, uninfected
 from pymal.errors import AnalysisError, InputError, unknown_name
 from pymal.language.model import Model
 from pymal.language.system import labels

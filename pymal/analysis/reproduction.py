@@ -9,10 +9,10 @@ import numpy as np
 
 from pymal.analysis.generations import cycle_length, spectral_radius, steady_matrix
 from pymal.analysis.knob import Knob, as_interval
-from pymal.analysis.periodic import Periodic
-from pymal.analysis.season import as_period
-from pymal.analysis.solving import find_zero
-from pymal.analysis.uninfected import bind, uninfected
+from pymal.analysis.periodic.floquet import Periodic
+from pymal.analysis.periodic.season import as_period
+from pymal.analysis.steady.solving import find_zero
+from pymal.analysis.steady.uninfected import bind, uninfected
 from pymal.errors import AnalysisError, InputError
 from pymal.language.model import Model
 from pymal.parameters.fields import Floats

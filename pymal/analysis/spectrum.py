@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymal.analysis.conservation import conserved
 from pymal.analysis.drift import Drift, as_state, drift_for
 from pymal.analysis.equilibrium import equilibrium_near
 from pymal.analysis.linear import Complexes, Linear
-from pymal.analysis.roots import leading_roots, roots_beyond
+from pymal.analysis.roots.search import leading_roots, roots_beyond
+from pymal.analysis.steady.conservation import conserved
 from pymal.language.model import Model
 from pymal.language.tracing import check_model
 from pymal.parameters import as_number

@@ -3,16 +3,16 @@
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymal.analysis.drift import Drift
 from pymal.analysis.linear import Mask
-from pymal.analysis.periodic import Periodic
-from pymal.analysis.season import Calendar, as_period
+from pymal.analysis.periodic.floquet import Periodic
+from pymal.analysis.periodic.season import Calendar, as_period
+from pymal.analysis.steady.uninfected import outbreak, uninfected
 from pymal.analysis.stochastic.tangent import TRACE, irregular, tangent_of
-from pymal.analysis.uninfected import outbreak, uninfected
 from pymal.errors import AnalysisError, warn
 from pymal.language.binding import delay_of, leaf_value
 from pymal.language.noise import active_noises, diffusion
@@ -123,13 +123,13 @@ def background_of(drift: Drift, named: Mapping[str, Any] | None, period: Any) ->
     whole = Drift(drift.model, replace(drift.system, rates=numbered(drift, drift.system.rates)))
     if whole.varies:
         period = Calendar(whole).period(period)
+    # Each `outbreak` refuses what cannot be linearised, and an `infected` that leaves out a stage.
     if drift.varies:
         periodic = Periodic(drift, named, period)
         periodic.outbreak(1)
-        mesh, states = cast(tuple[Any, Floats], periodic._last)
-        return Background(drift, mesh.times, states, period)
+        equations, states = periodic.disease_free(1)
+        return Background(drift, equations.mesh.times, states, period)
     found = uninfected(drift, named)
-    # This refuses what cannot be linearised, and an `infected` that leaves out a stage.
     outbreak(found)
     if not (whole.varies and period):
         return Background(drift, np.zeros(1), found.state[:, None])

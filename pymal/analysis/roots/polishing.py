@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pymal.analysis.counting import logarithm
 from pymal.analysis.linear import Complexes, Linear, classes
+from pymal.analysis.roots.counting import logarithm
 from pymal.analysis.tape import Indices
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pymal.analysis.cyclic import Cyclic
-from pymal.analysis.inverses import inverse
+from pymal.analysis.periodic.cyclic import Cyclic
+from pymal.analysis.periodic.inverses import inverse
 from pymal.parameters.fields import Floats
 
 Pencil = Callable[[float], tuple[Any, Any]]

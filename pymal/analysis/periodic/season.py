@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymal.analysis.drift import Drift
-from pymal.analysis.mesh import Mesh
+from pymal.analysis.periodic.mesh import Mesh
 from pymal.errors import AnalysisError, InputError
 from pymal.forcing.base import Forcing, Product, common_period
 from pymal.language.binding import delay_of, leaf_value

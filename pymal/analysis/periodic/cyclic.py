@@ -9,8 +9,8 @@ import numpy as np
 from pymal.analysis.drift import Drift
 from pymal.analysis.kernels import Kernel, kernel_of
 from pymal.analysis.linear import Linear, Mask, between, classes
-from pymal.analysis.mesh import Mesh, require_room
-from pymal.analysis.season import sampled
+from pymal.analysis.periodic.mesh import Mesh, require_room
+from pymal.analysis.periodic.season import sampled
 from pymal.analysis.tape import Indices
 from pymal.language.binding import check_mortality, delay_of
 from pymal.parameters.fields import Floats

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pymal.analysis.cyclic import Cyclic
-from pymal.analysis.mesh import MAX_ENTRIES
+from pymal.analysis.periodic.cyclic import Cyclic
 from pymal.errors import LimitError
+from pymal.limits import MAX_PERIODIC_ENTRIES
 from pymal.parameters.fields import Floats
 
 _CROWD = 12
@@ -45,7 +45,7 @@ def _gmres(apply: Callable[[Floats], Floats], right: Floats) -> Floats:
 
     Unlike SciPy's it stops on the backward error, as it must when the matrix is all but singular.
     """
-    most = min(400, MAX_ENTRIES // len(right))
+    most = min(400, MAX_PERIODIC_ENTRIES // len(right))
     size = np.linalg.norm(right)
     if not size:
         return right

@@ -5,8 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymal.analysis.baseline import constant_state, first_guess, periodic_states
-from pymal.analysis.cyclic import Cyclic, Sampled
 from pymal.analysis.drift import Drift
 from pymal.analysis.generations import (
     generation_matrix,
@@ -15,10 +13,12 @@ from pymal.analysis.generations import (
     spectral_radius,
 )
 from pymal.analysis.linear import Mask
-from pymal.analysis.mesh import Mesh
-from pymal.analysis.perron import dominant
-from pymal.analysis.season import LEVELS, Season
-from pymal.analysis.uninfected import require_closed
+from pymal.analysis.periodic.baseline import constant_state, first_guess, periodic_states
+from pymal.analysis.periodic.cyclic import Cyclic, Sampled
+from pymal.analysis.periodic.mesh import Mesh
+from pymal.analysis.periodic.perron import dominant
+from pymal.analysis.periodic.season import LEVELS, Season
+from pymal.analysis.steady.uninfected import require_closed
 from pymal.errors import AnalysisError, LimitError, warn
 from pymal.parameters.fields import Floats
 
@@ -49,16 +49,21 @@ class Periodic:
         self._start = first_guess(drift, named, sample) if constant is None else constant
         self._last: tuple[Mesh, Floats] | None = None
 
-    def outbreak(self, level: int) -> Cyclic:
-        """The equations of the infected states, linearised at the disease-free solution."""
-        drift, mesh = self.drift, self.season.mesh(level)
-        equations = Sampled(drift, mesh)
+    def disease_free(self, level: int) -> tuple[Sampled, Floats]:
+        """The equations on one mesh, and their solution without infection at its times."""
+        mesh = self.season.mesh(level)
+        equations = Sampled(self.drift, mesh)
         states = np.repeat(self._start[:, None], mesh.size, axis=1)
         if not self._constant:
             if self._last:
                 states = self._last[0].interpolate(self._last[1], mesh.times)
             states = periodic_states(equations, states, self.given)
         self._last = mesh, states
+        return equations, states
+
+    def outbreak(self, level: int) -> Cyclic:
+        """The equations of the infected states, linearised at the disease-free solution."""
+        drift, (equations, states) = self.drift, self.disease_free(level)
         system = equations.cyclic(drift.from_above(equations.values, states))
         require_closed(drift, system.links)
         return system.among(drift.infected)

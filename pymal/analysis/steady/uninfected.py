@@ -7,7 +7,7 @@ import numpy as np
 
 from pymal.analysis.drift import Drift, as_state, drift_for
 from pymal.analysis.linear import Linear, Mask, reached
-from pymal.analysis.solving import Balance, isolated, newton, relax
+from pymal.analysis.steady.solving import Balance, isolated, newton, relax
 from pymal.errors import AnalysisError, ModelError
 from pymal.forcing import Forcing
 from pymal.language.binding import leaf_value

@@ -4,11 +4,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from pymal.analysis.counting import count, extent
 from pymal.analysis.kernels import Kernel
 from pymal.analysis.linear import Complexes, Linear
-from pymal.analysis.polishing import polished
-from pymal.analysis.rational import approximate_roots
+from pymal.analysis.roots.counting import count, extent
+from pymal.analysis.roots.polishing import polished
+from pymal.analysis.roots.rational import approximate_roots
 from pymal.errors import AnalysisError, InputError
 from pymal.parameters.fields import Floats
 

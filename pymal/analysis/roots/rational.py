@@ -10,9 +10,9 @@ import numpy as np
 
 from pymal.analysis.linear import Complexes, Linear
 from pymal.errors import LimitError
+from pymal.limits import MAX_ROOT_ORDER
 from pymal.parameters.fields import Floats
 
-_MAX_ORDER = 7_000
 _MAX_PAIRS = 60
 
 
@@ -70,11 +70,11 @@ def approximate_roots(linear: Linear, boundary: Complexes, tolerance: float) -> 
     n = linear.size
     filters = [fitted[kernel] for kernel in linear.kernels]
     ends = np.cumsum([n, *(len(part.entry) for part in filters)])
-    if ends[-1] > _MAX_ORDER:
+    if ends[-1] > MAX_ROOT_ORDER:
         raise LimitError(
             f"The characteristic roots of {n:,} coupled states with {len(filters):,} delayed terms "
-            f"need a matrix of order {ends[-1]:,}; the limit is {_MAX_ORDER:,}. Use fewer groups, "
-            "or a bound nearer to 0."
+            f"need a matrix of order {ends[-1]:,}; the limit is {MAX_ROOT_ORDER:,}. Use fewer "
+            "groups, or a bound nearer to 0."
         )
     dynamics = np.zeros((ends[-1], ends[-1]))
     entries, exits = np.eye(ends[-1], len(linear.matrix)), np.eye(len(linear.matrix), ends[-1])

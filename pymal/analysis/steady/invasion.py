@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymal.analysis.conservation import conserved
 from pymal.analysis.drift import Drift, Point
 from pymal.analysis.linear import Mask, rightmost_eigenvalue
-from pymal.analysis.solving import Balance, isolated, newton, relax, solve
-from pymal.analysis.uninfected import Uninfected
+from pymal.analysis.steady.conservation import conserved
+from pymal.analysis.steady.solving import Balance, isolated, newton, relax, solve
+from pymal.analysis.steady.uninfected import Uninfected
 from pymal.errors import AnalysisError
 from pymal.parameters.fields import Floats
 

@@ -16,19 +16,18 @@ from pymal.analysis.kernels import Kernel
 from pymal.analysis.tape import Indices
 from pymal.delays import Distribution
 from pymal.errors import LimitError
+from pymal.limits import MAX_PERIODIC_ENTRIES
 from pymal.parameters.fields import Floats
-
-MAX_ENTRIES = 30_000_000
-"""Numbers in any one array of a periodic analysis."""
 
 _LAG_NODES = 16
 
 
 def require_room(entries: float) -> None:
-    if entries > MAX_ENTRIES:
+    if entries > MAX_PERIODIC_ENTRIES:
         raise LimitError(
             f"The periodic analysis would need an array of {entries:.3g} numbers; the limit is "
-            f"{MAX_ENTRIES:,}. Use fewer groups, a table with fewer rows, or a shorter period."
+            f"{MAX_PERIODIC_ENTRIES:,}. Use fewer groups, a table with fewer rows, or a shorter "
+            "period."
         )
 
 

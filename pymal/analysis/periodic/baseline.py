@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from pymal.analysis.cyclic import Cyclic, Sampled
 from pymal.analysis.drift import Drift
-from pymal.analysis.inverses import inverse
 from pymal.analysis.linear import Mask, rightmost_eigenvalue
-from pymal.analysis.mesh import require_room
-from pymal.analysis.solving import Balance
-from pymal.analysis.uninfected import ASK, solved, stated_state
+from pymal.analysis.periodic.cyclic import Cyclic, Sampled
+from pymal.analysis.periodic.inverses import inverse
+from pymal.analysis.periodic.mesh import require_room
+from pymal.analysis.steady.solving import Balance
+from pymal.analysis.steady.uninfected import ASK, solved, stated_state
 from pymal.errors import AnalysisError
 from pymal.parameters.fields import Floats
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymal.analysis.conservation import Conserved
 from pymal.analysis.drift import Drift, Point
 from pymal.analysis.linear import Mask
+from pymal.analysis.steady.conservation import Conserved
 from pymal.parameters.fields import Floats
 
 _BALANCED = 2e-14

@@ -5,9 +5,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from pymal.analysis.conservation import conserved
 from pymal.analysis.drift import Drift
-from pymal.analysis.solving import Balance, newton, solve
+from pymal.analysis.steady.conservation import conserved
+from pymal.analysis.steady.solving import Balance, newton, solve
 from pymal.errors import warn
 from pymal.parameters.fields import Floats
 

@@ -1,0 +1,1 @@
+"""R0 and the Floquet exponent of models with periodic rates."""

@@ -1,0 +1,1 @@
+"""The characteristic roots of linear delay equations."""

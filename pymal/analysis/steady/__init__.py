@@ -1,0 +1,1 @@
+"""Solving for equilibria, and following them as a parameter changes."""
