@@ -3,6 +3,7 @@ import pytest
 from support.analysis_models import SIR, Away, Clinic, Feedback, HostVector, Patches, model_of
 
 import pymal as pm
+from pymal.analysis.drift import Drift
 
 CASE_A = pm.models.DelayedSEIRS.preset("case_a")
 
@@ -22,6 +23,24 @@ def test_an_epidemic_that_burns_out_has_an_r0_but_no_endemic_state():
     model = model_of(closed_sir, "S I R", "I", {"S": 1000, "I": 0, "R": 0})
     assert pm.r0(model) == pytest.approx(3, rel=1e-14)
     assert pm.endemic(model) is None
+
+
+@pytest.mark.parametrize("call", [pm.threshold, pm.hopf, pm.bifurcation])
+def test_a_failure_within_an_interval_names_the_value(call):
+    def equations(self, t, s):
+        new = pm.infection(0.3 * s.S * s.I)
+        return {"S": self.mu * (1 - s.S) - new, "I": new - 0.1 * s.I}
+
+    with pytest.raises(pm.AnalysisError, match=r"With mu = 0: .*not isolated"):
+        call(model_of(equations, "S I", "I", mu=0.01), "mu", (0, 0.1))
+
+
+def test_empty_stages_are_not_stepped_down_to_zero(monkeypatch):
+    evaluations, at = [], Drift.at
+    monkeypatch.setattr(Drift, "at", lambda *args: evaluations.append(1) or at(*args))
+    assert pm.disease_free(SIR())["R"] == 0
+    # At a factor of 10 a step, R alone would take 30.
+    assert len(evaluations) < 25
 
 
 @pytest.mark.parametrize("B", [1e-9, 10, 1e12])

@@ -279,16 +279,31 @@ def test_equations_that_use_time_directly():
     model = by_time(lambda t: 0.06 * (1 + 0.8 * np.cos(2 * np.pi * t / YEAR)))
     assert pm.r0(model, period=365) == pytest.approx(1.6211241599, abs=1e-10)
     assert pm.r0(model, period=730) == pytest.approx(1.6211241599, abs=1e-10)
-    with pytest.raises(pm.AnalysisError, match="pass period="):
-        pm.r0(model)
+    assert pm.r0(model) == pytest.approx(1.6211241599, abs=1e-10)
     with pytest.raises(pm.InputError, match=r"period = 365\.25 is not a period"):
         pm.extinction_rate(model, period=365.25)
+
+
+def test_a_period_that_cannot_be_read_is_asked_for():
+    nested = by_time(lambda t: 0.06 * (1 + 0.8 * np.cos(2 * np.pi * (np.floor(t) % 12) / 12)))
+    with pytest.raises(pm.AnalysisError, match="pass period="):
+        pm.r0(nested)
+
+
+def test_a_period_that_must_match_one_written_with_time_has_no_index():
+    def equations(self, t, s):
+        return {"I": infection(self.b * (1 + 0.5 * np.sin(2 * np.pi * t / YEAR)) * s.I) - 0.1 * s.I}
+
+    # R0 is the mean of the product over 0.1, and the sine is orthogonal to the cosine.
+    indices = pm.sensitivity(model_of(equations, "I", "I", b=Seasonal(0.3, 0.5)))
+    assert (indices.value, indices["b.mean"]) == pytest.approx((3, 1), rel=1e-8)
+    assert np.isnan(indices["b.period"])
 
 
 def test_switches_written_with_time_are_found():
     model = by_time(lambda t: np.where(t % YEAR < 100.3, 0.2, 0.01))
     table = Table([0, 100.3], [0.2, 0.01], interpolation="step", period=YEAR)
-    assert pm.r0(model, period=YEAR) == pytest.approx(pm.r0(Pair(b=table)), rel=1e-9)
+    assert pm.r0(model) == pytest.approx(pm.r0(Pair(b=table)), rel=1e-9)
 
 
 @pytest.mark.parametrize("call", [pm.r0, pm.extinction_rate, pm.sensitivity])

@@ -51,9 +51,20 @@ def test_r0_does_not_depend_on_where_a_flow_is_marked(mark, mu):
     assert np.asarray(result) == pytest.approx(np.array(expected), rel=1e-13)
 
 
+@pytest.mark.parametrize("mark", [inside, outside])
+def test_a_flow_may_be_marked_only_as_it_leaves_a_delay(mark):
+    assert pm.r0(seir(lambda new: new, mark, mark)) == pytest.approx(4 * np.exp(-0.1), rel=1e-14)
+
+
 def test_marks_that_make_negative_infections_are_refused():
-    with pytest.raises(pm.AnalysisError, match="negative number in E"):
-        pm.r0(seir(lambda new: new, inside, inside))
+    def progression(self, t, s):
+        onset = infection(0.2 * s.E)
+        return {"E": 0.4 * s.I - onset - 0.01 * s.E, "I": onset - 0.1 * s.I}
+
+    never_arrives = seir(lambda new: new, inside, lambda new, mu: delayed(0.1 * new, 5, mu))
+    for model in (model_of(progression, "E I", "E I"), never_arrives):
+        with pytest.raises(pm.AnalysisError, match=r"negative number in E.*not progression"):
+            pm.r0(model)
 
 
 def test_unmarked_delayed_transitions_enter_with_their_survival():

@@ -144,6 +144,7 @@ def test_endemic_groups_totals_and_outputs():
     assert (reports["seen"], *reports["gamma"]) == pytest.approx([1, 0, -1 / 3])
 
 
+@pytest.mark.heavy
 def test_periodic_models():
     # With one infected state, the forcing of beta enters through its mean alone.
     model, values = SIR(beta=Seasonal(3e-4, 1.0, peak=30)), SIR().parameters()

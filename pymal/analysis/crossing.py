@@ -15,7 +15,7 @@ from pymal.analysis.roots.counting import logarithm
 from pymal.analysis.spectrum import Spectrum, nearest_bound, spectrum
 from pymal.analysis.steady.invasion import endemic_state
 from pymal.analysis.steady.solving import find_zero
-from pymal.analysis.steady.uninfected import bind, uninfected
+from pymal.analysis.steady.uninfected import uninfected_at_rest
 from pymal.errors import AnalysisError
 from pymal.language.model import Model
 from pymal.parameters.fields import Floats
@@ -115,9 +115,9 @@ def hopf(
 
     def locate(value: float, near: Floats) -> tuple[Drift, Floats] | None:
         if guess is None:
-            drift, named = bind(knob.at(value))
-            drift.require_constant()
-            state = endemic_state(uninfected(drift, named))
+            with knob.turned(value) as changed:
+                free = uninfected_at_rest(changed)
+                drift, state = free.drift, endemic_state(free)
         else:
             drift = drift_for(knob.at(value), guess)
             drift.require_constant()

@@ -17,7 +17,7 @@ from pymal.analysis.linear import rightmost_eigenvalue
 from pymal.analysis.steady.continuation import Curve
 from pymal.analysis.steady.invasion import endemic_state, slightest_infection
 from pymal.analysis.steady.solving import find_zero
-from pymal.analysis.steady.uninfected import Uninfected, bind, outbreak, uninfected
+from pymal.analysis.steady.uninfected import Uninfected, outbreak, uninfected_at_rest
 from pymal.errors import AnalysisError, unknown_name
 from pymal.language.model import Model
 from pymal.language.system import System
@@ -197,10 +197,12 @@ class _Search:
         self._ends: list[Floats] = []
         self._free = lru_cache(maxsize=8)(self._uninfected)
 
+    def _drift(self, system: System, value: float) -> Drift:
+        return Drift(self.knob.at(value), system)
+
     def _uninfected(self, value: float) -> Uninfected:
-        drift, named = bind(self.knob.at(value))
-        drift.require_constant()
-        return uninfected(drift, named)
+        with self.knob.turned(value) as model:
+            return uninfected_at_rest(model)
 
     def _growth(self, value: float) -> float:
         """It has the sign of R0 - 1, and needs no marks."""
@@ -228,20 +230,22 @@ class _Search:
                 if (state := slightest_infection(self._free(value))) is not None:
                     seeds.append(np.r_[state, value])
         if seeds:
-            curve = Curve(lambda value: self._free(value)[:2], self.interval, seeds)
+            drift_at = partial(self._drift, system)
+            curve = Curve(drift_at, lambda value: self._free(value).state, self.interval, seeds)
             for seed in seeds:
                 self._trace(curve, seed)
 
     def from_guesses(self, drift: Drift, guesses: list[Floats]) -> None:
         start = float(np.clip(self.knob.value, *self.interval))
+        drift_at = partial(self._drift, drift.system)
 
-        def setting(anchor: Floats, value: float) -> tuple[Drift, Floats]:
-            return Drift(self.knob.at(value), drift.system), anchor
+        def trace(state: Floats) -> None:
+            seed = np.r_[state, start]
+            self._trace(Curve(drift_at, lambda _: state, self.interval, [seed]), seed)
 
         for guess in guesses:
-            if (state := equilibrium_near(*setting(guess, start))) is not None:
-                seed = np.r_[state, start]
-                self._trace(Curve(partial(setting, state), self.interval, [seed]), seed)
+            if (state := equilibrium_near(drift_at(start), guess)) is not None:
+                trace(state)
 
     def _trace(self, curve: Curve, seed: Floats) -> None:
         if any(curve.holds(known, seed) for known in self._known):
@@ -264,7 +268,7 @@ class _Search:
         stations = []
         for point in line:
             value = float(point[-1])
-            stations.append(station(value, Drift(self.knob.at(value), system), point[:-1]))
+            stations.append(station(value, self._drift(system, value), point[:-1]))
         rows = []
         special = {*self.thresholds, *self.folds}
         for first, second in zip(stations, [*stations[1:], None], strict=True):

@@ -10,7 +10,7 @@ from pymal.analysis.periodic.baseline import constant_state
 from pymal.analysis.periodic.season import Calendar
 from pymal.analysis.steady.invasion import balance_near, endemic_state
 from pymal.analysis.steady.solving import newton
-from pymal.analysis.steady.uninfected import ASK, bind, uninfected
+from pymal.analysis.steady.uninfected import ASK, bind, uninfected, uninfected_at_rest
 from pymal.errors import AnalysisError, InputError, InputTypeError, warn
 from pymal.language.model import Model
 from pymal.language.tracing import check_model
@@ -63,10 +63,9 @@ def endemic(model: Model) -> dict[str, Any] | None:
     --------
     equilibria : Every equilibrium that some guesses lead to.
     """
-    drift, named = bind(model)
-    drift.require_constant()
-    state = endemic_state(uninfected(drift, named))
-    return None if state is None else drift.system.named(state)
+    free = uninfected_at_rest(model)
+    state = endemic_state(free)
+    return None if state is None else free.drift.system.named(state)
 
 
 def equilibria(model: Model, guesses: Iterable[Mapping[str, Any]]) -> list[dict[str, Any]]:

@@ -83,7 +83,8 @@ def extinction_rate(
         An int or a `numpy.random.SeedSequence`. If None, one is drawn and kept in ``provenance``.
         Like `dt`, `t_end`, `paths` and `workers`, it is used only with noise.
     period
-        The period of equations that use ``t`` directly. Forcings state their own.
+        Needed only if equations use ``t`` in a way whose period is not found. It is found for
+        forcings, and for ``np.sin``, ``np.cos`` and ``%`` of a multiple of ``t``.
     dt, t_end
         The step and the length of each path; by default from the model's rates, lags and noise.
     paths

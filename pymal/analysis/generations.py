@@ -61,12 +61,16 @@ def generation_matrix(drift: Drift, linear: Linear) -> Floats:
     gross = split(replace(linear.absolute, marked=np.abs(linear.marked)))[0]
     noise = 1e-12 * np.abs(gross[:, active]) @ np.abs(stay)
     matrix[:, active] *= np.abs(matrix[:, active]) > noise
+    # A stage that only tallies those inside a delay may lose a marked flow that arrives elsewhere.
+    idle = ~np.isin(np.arange(len(matrix)), active)
+    arrives = matrix.sum(axis=0) >= -1e-12 * np.abs(matrix).sum(axis=0)
+    matrix[(matrix < 0) & np.outer(idle, arrives)] = 0.0
     if (matrix < 0).any():
         row, column = infected[np.argwhere(matrix < 0)[0]]
         raise AnalysisError(
             f"{drift.title}: one infection in {drift.names([column])} causes a negative number in "
-            f"{drift.names([row])}. Mark a flow of new infections wherever it appears, with either "
-            "sign, and mark nothing else."
+            f"{drift.names([row])}, which a term marked pm.infection drains. Mark only the flows "
+            "by which the uninfected become infected, not progression or recovery."
         )
     return matrix
 

@@ -198,6 +198,8 @@ def _of_periodic(base: Periodic, quantity: str, period: float | None) -> tuple[f
     estimate, links = base.r0() if quantity == "r0" else (base.growth(), None)
     sign, model = (1 if quantity == "r0" else -1), base.drift.model
     _require_nonzero(quantity, estimate.value)
+    if base.season.calendar.own_periods:
+        period = base.season.period
 
     def value_of(changed: Model) -> float:
         other = Periodic(*bind(changed), period)

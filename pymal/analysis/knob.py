@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from operator import index
 from typing import Any
 
 import numpy as np
 
 from pymal.delays import Distribution
-from pymal.errors import InputError, InputTypeError
+from pymal.errors import AnalysisError, InputError, InputTypeError
 from pymal.language.model import Model
 from pymal.language.tracing import check_model
 from pymal.parameters import Component, as_numbers, lookup
@@ -52,6 +53,16 @@ class Knob:
             new = self._whole.copy()
             new[self._index] = value
         return self.model.replace(**{self._path: new})
+
+    @contextmanager
+    def turned(self, value: float) -> Iterator[Model]:
+        """As `at`, and an analysis that then fails says at which value."""
+        try:
+            yield self.at(value)
+        except AnalysisError as error:
+            if value != self.value:
+                error.args = (f"With {self.name} = {value:.10g}: {error}",)
+            raise
 
     def outward(self, upward: bool) -> Iterator[float]:
         """Values ever further from the present one, on one side of it."""

@@ -87,7 +87,8 @@ def r0(
         person: the square of that for a host and a vector. It is refused where infection returns
         by routes of different lengths.
     period
-        The period of equations that use ``t`` directly. Forcings state their own.
+        Needed only if equations use ``t`` in a way whose period is not found. It is found for
+        forcings, and for ``np.sin``, ``np.cos`` and ``%`` of a multiple of ``t``.
     """
     as_per(per)
     drift, named = bind(model)
@@ -138,7 +139,8 @@ def threshold(
 
     def excess(value: float) -> float:
         if value not in seen:
-            seen[value] = r0(knob.at(value), period=period)
+            with knob.turned(value) as changed:
+                seen[value] = r0(changed, period=period)
         return seen[value] - 1
 
     brackets: Iterator[tuple[float, float] | None]

@@ -48,10 +48,10 @@ class Stability(Result):
     def __repr__(self) -> str:
         first = f", the rightmost {self.roots[0]:.6g}" if len(self.roots) else ""
         totals = f"; {self.conserved} at 0 from conserved totals" if self.conserved else ""
-        return (
-            f"Stability({'stable' if self.stable else 'not stable'}: {len(self.roots)} roots right "
-            f"of {self.bound:.4g}{first}{totals})"
-        )
+        count = f"{len(self.roots)} root{'s' * (len(self.roots) != 1)}"
+        where = f" right of {self.bound:.4g}" if self.bound > -np.inf else ""
+        verdict = "stable" if self.stable else "not stable"
+        return f"Stability({verdict}: {count}{where}{first}{totals})"
 
 
 class Spectrum(NamedTuple):

@@ -22,6 +22,9 @@ from pymal.symbolic.graph import Node
 LEVELS = 6
 """The meshes of a period, from coarse to fine."""
 
+_TURNS = {"sin": 2 * np.pi, "cos": 2 * np.pi, "floor": 1.0}
+"""The rise in its argument over which an operation repeats. ``%`` is traced as a floor."""
+
 _NO_R0 = "so there is no R0 and no extinction rate"
 
 
@@ -51,7 +54,7 @@ class Calendar:
         cache = drift.system.cache
         if "calendar" not in cache:
             nodes = graph.ordered(drift.system.drift)
-            names = {n.value if n.op == "table" else n.value[0] for n in nodes if _named(n)}
+            names = set(map(_name, filter(_named, nodes)))
             outermost = list(filter(_timed, graph.ordered(drift.system.drift, _timed)))
             cache["calendar"] = names, outermost, _switches(nodes)
         names, self._coefficients, self._switches = cache["calendar"]
@@ -72,7 +75,8 @@ class Calendar:
                     f"{title}: {name} is a forcing that is not periodic, {_NO_R0}. Give a table "
                     "period=, or replace the forcing by a number."
                 )
-        period = given or common_period(forcing.cycle for forcing in self.forcings.values())
+        cycles = [forcing.cycle for forcing in self.forcings.values()]
+        period = given or common_period([*cycles, *self.own_periods])
         if period is None and len(self.forcings) > 1:
             raise AnalysisError(
                 f"{title}: the periods of {', '.join(self.forcings)} have no common multiple: the "
@@ -85,10 +89,27 @@ class Calendar:
                     f"period; if they are not periodic, there is no R0 and no extinction rate."
                 )
             raise AnalysisError(
-                f"The equations of {title} use t directly. If they are periodic, pass period=. "
-                "Otherwise there is no R0 and no extinction rate."
+                f"The equations of {title} use t directly, and no period was found. If they have "
+                "one, pass period=. Otherwise there is no R0 and no extinction rate."
             )
         return period
+
+    @cached_property
+    def own_periods(self) -> list[float]:
+        """Of each sin, cos and % that the equations apply to a multiple of t outside a forcing."""
+        prefixes, found = tuple(f"{path}." for path in self.forcings), []
+        for wave in graph.ordered(self._coefficients):
+            if wave.op not in _TURNS or not _timed(wave):
+                continue
+            inner = graph.ordered(wave.args)
+            if any(n.op in _TURNS or (_named(n) and _name(n).startswith(prefixes)) for n in inner):
+                continue
+            with np.errstate(all="ignore"):
+                angles = sampled(self.drift.model, [wave.args[0]], 2.0**20 * np.arange(3))[0]
+            first, second = np.diff(angles) / 2.0**20
+            if first and math.isclose(first, second):
+                found.append(float(_TURNS[wave.op] / abs(first)))
+        return found
 
     def _repeats(self, period: float) -> bool:
         phases = np.random.default_rng(0).uniform(0, period, 200)
@@ -131,6 +152,10 @@ class Calendar:
 
 def _named(node: Node) -> bool:
     return node.op in ("parameter", "table")
+
+
+def _name(node: Node) -> str:
+    return str(node.value if node.op == "table" else node.value[0])
 
 
 def _switches(nodes: list[Node]) -> list[Node]:

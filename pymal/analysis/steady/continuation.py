@@ -11,27 +11,33 @@ from pymal.analysis.steady.solving import Balance, newton, solve
 from pymal.errors import warn
 from pymal.parameters.fields import Floats
 
-Setting = Callable[[float], tuple[Drift, Floats]]
-"""The drift at a value of the parameter, and a state that sets any conserved totals."""
-
 
 class Curve:
-    """Equilibria as points: the state followed by the parameter, which lies in `interval`."""
+    """Equilibria as points: the state followed by the parameter, which lies in `interval`.
+
+    At a value of the parameter, `drift` gives the equations and `anchor` a state that sets any
+    conserved totals.
+    """
 
     def __init__(
-        self, setting: Setting, interval: tuple[float, float], seeds: list[Floats]
+        self,
+        drift: Callable[[float], Drift],
+        anchor: Callable[[float], Floats],
+        interval: tuple[float, float],
+        seeds: list[Floats],
     ) -> None:
-        self.interval, self._setting = interval, setting
+        self.interval, self._drift, self._anchor = interval, drift, anchor
         sizes = np.abs(seeds)[:, :-1].max(axis=0)
         self.scales = np.r_[np.where(sizes > 0, sizes, sizes.max() or 1.0), np.ptp(interval)]
-        self._rows = conserved(*setting(seeds[0][-1])).rows
+        self._rows = conserved(drift(seeds[0][-1]), anchor(seeds[0][-1])).rows
         self.balance = lru_cache(maxsize=8)(self._balance)
 
     def _balance(self, value: float) -> Balance:
-        drift, anchor = self._setting(value)
+        drift = self._drift(value)
         everything = np.ones(drift.size, dtype=bool)
         if not len(self._rows):
             return Balance(drift, everything)
+        anchor = self._anchor(value)
         laws = conserved(drift, anchor, self._rows)
         return Balance(drift, everything, laws, laws.totals(drift.at(anchor)))
 

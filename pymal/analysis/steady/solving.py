@@ -135,6 +135,9 @@ def relax(balance: Balance, start: Floats, steps: int = 400) -> tuple[Floats, bo
         if residual is None or residual.balanced:
             return state, residual is not None
         now = state[free]
+        if (decaying := _decaying(residual, now) & balance.dynamic).any():
+            state[free] = np.where(decaying, 0.0, now)
+            continue
         if shift is None:
             shift = 10 * float(np.abs(residual.jacobian.diagonal()).max()) or 1.0
         shift /= _GROWTH
@@ -155,6 +158,16 @@ def relax(balance: Balance, start: Floats, steps: int = 400) -> tuple[Floats, bo
         if peak.max() > 1e100:
             break
     return state, False
+
+
+def _decaying(residual: Residual, now: Floats) -> Mask:
+    """The states that nothing feeds and that fall exponentially: stepping them to 0 is slow."""
+    terms = residual.jacobian * now
+    own = terms.diagonal()
+    alone = np.count_nonzero(terms, axis=1) == 1
+    linear = np.abs(residual.values - own) <= _BALANCED * np.abs(own)
+    found: Mask = alone & linear & (own * now < 0)
+    return found
 
 
 def find_zero(function: Callable[[float], float], first: float, second: float) -> float:

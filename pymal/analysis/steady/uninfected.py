@@ -100,6 +100,13 @@ def uninfected(drift: Drift, named: Mapping[str, Any] | None) -> Uninfected:
     return Uninfected(drift, state, False)
 
 
+def uninfected_at_rest(model: Model) -> Uninfected:
+    """The same from a model, which is refused if it depends on time."""
+    drift, named = bind(model)
+    drift.require_constant()
+    return uninfected(drift, named)
+
+
 def solved(balance: Balance) -> Floats:
     """The isolated equilibrium on which the uninfected states settle."""
     drift = balance.drift
