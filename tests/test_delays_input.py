@@ -184,3 +184,27 @@ def test_helpers_do_not_load_scipy_stats():
         "sys.exit('scipy.stats' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize(
+    "law", [stats.mielke(10.4, 4.6, loc=1, scale=3), stats.ncf(27, 27, 0.4158)]
+)
+def test_rounding_far_out_in_scipys_functions_leaves_the_mean_alone(law):
+    assert as_distribution(law).expectation == pytest.approx(law.mean(), rel=1e-9)
+
+
+class Mixed(pm.Model):
+    states = ("x",)
+    lags: pm.Vector = (2, 5)
+    weights: pm.Vector = (1, 3)
+
+    def equations(self, t, state):
+        return {"x": t - pm.delayed(t, Mixture(self.lags, self.weights))}
+
+
+def test_a_mixture_is_built_from_vector_parameters():
+    run = pm.simulate(Mixed(), 1, {"x": 0}, dt=0.5, vary={"weights": [[1, 3], [1, 0]]})
+    np.testing.assert_allclose(run["x"][:, -1], [(2 + 3 * 5) / 4, 2])
+    for weights, message in [(1, "one entry a part"), ([1, 2, 3], "2 parts and 3 weights")]:
+        with pytest.raises(pm.InputError, match=message):
+            pm.simulate(Mixed(weights=weights), 1, {"x": 0}, dt=0.5)

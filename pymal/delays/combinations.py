@@ -18,7 +18,8 @@ from pymal.symbolic.symbol import Symbol
 
 
 def _entries(name: str, values: Any) -> dict[str, Any]:
-    if isinstance(values, str | dict | set) or not np.iterable(values):
+    scalar = isinstance(values, Symbol) and not values.shape
+    if scalar or isinstance(values, str | dict | set) or not np.iterable(values):
         raise InputTypeError(f"{name} = {values!r} is not a list: give one entry a part.")
     return {f"{name}.{position}": entry for position, entry in enumerate(values)}
 
@@ -34,7 +35,7 @@ def _weights(name: str, values: Any) -> tuple[Any, ...]:
     )
 
 
-class Mixture(Distribution, kw_only=False):
+class Mixture(Distribution):
     """A delay drawn from one of several laws, such as a short and a long incubation period.
 
     Parameters
@@ -49,6 +50,10 @@ class Mixture(Distribution, kw_only=False):
 
     parts: Annotated[Any, Convert(_parts)]
     weights: Annotated[Any, Convert(_weights)]
+
+    def __init__(self, parts: Any, weights: Any) -> None:
+        # A symbol would be stored whole, without the conversions above.
+        super().__init__(parts=_parts("parts", parts), weights=_weights("weights", weights))
 
     def validate(self) -> None:
         if len(self.parts) != len(self.weights):

@@ -135,8 +135,12 @@ class _UnknownTail(_SciPy):
 
     def _has_mean(self) -> bool:
         lags, decay = self._far_tail
-        # The density must fall faster than 1 / t**2.
-        return len(lags) < 4 or bool(decay[3] - decay[2] > 2.001 * np.log(lags[3] / lags[2]))
+        if len(lags) < 4:
+            return True
+        # The density must fall faster than 1 / t**2. Where it is already far below that, its
+        # slope may be mere rounding error.
+        steep = decay[3] - decay[2] > 2.001 * np.log(lags[3] / lags[2])
+        return bool(steep or decay[3] > 2 * np.log(lags[3]) + 100)
 
     @cached_property
     def expectation(self) -> float:
@@ -173,7 +177,8 @@ class SciPyDensity(_UnknownTail, Density):
     def _mass_between(self, low: Floats, high: Floats) -> Floats:
         edges, places = np.unique(np.concatenate([low, high]), return_inverse=True)
         below = self._cdf(edges)[places].reshape(2, -1)
-        return np.asarray(below[1] - below[0])
+        # Next to 1 the differences are rounding error, which a long lag would magnify.
+        return np.where(below[0] < 1 - 1e-13, below[1] - below[0], 0.0)
 
     def _landmarks(self) -> Floats:
         return self._quantiles
