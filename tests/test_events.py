@@ -170,10 +170,17 @@ def test_rounds_replace_each_other_and_take_their_turn_among_other_events():
     assert_allclose(rate_at([15, 25, 35], nets([10, 30]), reset), [0.05, 1, 0.5])
 
 
+@pytest.mark.parametrize(("unit", "feeds"), [("days", 1 / 3), ("week", 7 / 3)])
+def test_the_usual_feeding_rate_is_in_the_models_unit(unit, feeds):
+    model = type("Timed", (Decay,), {"time_unit": unit})()
+    spraying = Spraying(time=1, coverage=0.5, efficacy=0.4, mortality="k")
+    assert_allclose(rate_at([2], spraying, model=model), 0.1 + 0.2 * feeds)
+
+
 @pytest.mark.parametrize("with_mu", [False, True])
 def test_a_mosquito_mortality_of_none_stands_for_mu(with_mu):
     events = [
-        Spraying(time=20, coverage=0.5, efficacy=0.5),
+        Spraying(time=20, coverage=0.5, efficacy=0.5, feeding_rate=0.3),
         Scale(time=40, parameter="mu_v", factor=2),
     ]
     run = {"dt": 0.5, "on_negative": "ignore"}
@@ -206,8 +213,8 @@ def test_a_none_that_changes_the_equations_is_refused():
 def test_the_helpers_lower_infections_in_every_built_in_model(cls):
     preset = cls.presets()[0]
     scenarios = {
-        "nets": BedNets(time=10, coverage=0.8, efficacy=0.5, killing=0.1),
-        "spraying": Spraying(time=10, coverage=0.8, efficacy=0.5),
+        "nets": BedNets(time=10, coverage=0.8, efficacy=0.5, killing=0.1, feeding_rate=1 / 3),
+        "spraying": Spraying(time=10, coverage=0.8, efficacy=0.5, feeding_rate=1 / 3),
         "treatment": MassTreatment(time=0, coverage=0.9),
     }
     model, history = cls.preset(preset), cls.preset_history(preset)
@@ -220,8 +227,8 @@ def test_the_helpers_lower_infections_in_every_built_in_model(cls):
 IDLE = [
     Scale(time=10, parameter=["beta", "mu", "mu_v", "sigma_beta", "incidence.a"], factor=1),
     Set(time=0, parameter="alpha", value=0.05, until=30),
-    BedNets(time=[5, 50], coverage=0, efficacy=0.5, killing=0.3, decay=0.01),
-    Spraying(time=20, coverage=0, efficacy=1, decay=0.1),
+    BedNets(time=[5, 50], coverage=0, efficacy=0.5, killing=0.3, decay=0.01, feeding_rate=0.3),
+    Spraying(time=20, coverage=0, efficacy=1, decay=0.1, feeding_rate=0.3),
     MassTreatment(time=[0, 15], coverage=0),
     Move(time=25, source="S", target="I", fraction=0),
     Set(time=1000, parameter="mu", value=0.3),
@@ -329,6 +336,7 @@ def test_a_range_is_checked_on_the_stacked_value():
     [
         (BedNets(time=1, coverage=1, efficacy=1), "needs transmission=.*k, sigma"),
         (Spraying(time=1, coverage=1, efficacy=1), "needs mortality="),
+        (Spraying(time=1, coverage=1, efficacy=1, mortality="k"), "needs feeding_rate="),
         (MassTreatment(time=1, coverage=1), "needs source="),
         (Scale(time=1, parameter="k", factor=[1, 2, 3]), r"does not fit k, of shape \(2,\)"),
     ],

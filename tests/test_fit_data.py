@@ -193,3 +193,20 @@ def test_model_time():
     for dates in (months, [20200101], "1/2/2020"):
         with pytest.raises(pm.InputError):
             pm.model_time(dates, ORIGIN)
+
+
+def test_edges_do_not_take_dated_rows_out_of_order():
+    counts = dated(WEDNESDAYS, [1, 2, 3, 4])
+    likelihood(counts, edges=range(5))
+    with pytest.raises(pm.InputError, match=r"row 1 \(2020-01-22.*sort_index"):
+        likelihood(counts[::-1], edges=range(5))
+
+
+@pytest.mark.parametrize("period", [None, 7])
+def test_monthly_dates_are_not_predicted_as_the_datas_weeks(period):
+    weekly = likelihood(dated(WEDNESDAYS), dated="start", period=period)
+    months = pd.date_range(ORIGIN, periods=4, freq="MS")
+    with pytest.raises(pm.InputError, match="a month apart, but each of the fit's counts covers"):
+        weekly.predict([500], months)
+    assert_allclose(weekly.predict([500], months, period="month"), expected(MONTHS))
+    assert_allclose(weekly.predict([500], WEDNESDAYS), expected(weeks_from(7)))

@@ -111,6 +111,7 @@ def test_an_event_a_jump_and_a_reporting_fraction():
         pm.fit(Clearance(), data.round(), {"I": 1}, ["events.0.time"], **options)
 
 
+@pytest.mark.heavy
 def test_a_delay_s_mean():
     class Onsets(pm.Model):
         states = ("pulse", "N")
@@ -158,6 +159,7 @@ def test_a_forcing_is_recovered_after_a_spin_up_from_a_poor_guess():
         assert abs(result.estimates[name] - truth) < 3 * result.stderr[name] < 0.05 * truth
 
 
+@pytest.mark.heavy
 def test_intervals_cover_at_their_stated_rate():
     truth = {"m.mean": 2.0, "m.amplitude": 0.6, "reporting": 0.4, "overdispersion": 0.05}
     edges = np.arange(0, 735, 7)
@@ -196,3 +198,19 @@ def test_bounds_that_are_far_too_generous(guess, bounds):
     assert result.estimates["k"] == pytest.approx(0.04, rel=1e-3)
     # The rate is 200 with a standard error of 10, and k is its square over a million.
     assert result.stderr["k"] == pytest.approx(2 * 200 * 10 / 1e6, rel=1e-3)
+
+
+def test_counts_fitted_to_shares_ask_for_the_population():
+    with pytest.warns(pm.FitWarning) as caught:
+        pm.fit(Clearance(), [50, 60, 70, 60], {"I": 1}, {"r": (0, 1)}, edges=range(5), dt=1)
+    assert any("hold 240. If its states are shares" in str(w.message) for w in caught)
+
+
+def test_an_interval_that_ends_where_runs_fail_says_so():
+    class Capped(Arrivals):
+        def equations(self, t, state):
+            return {"N": pm.flow("cases", self.rate + 1e-30 * np.sqrt(6 - self.rate))}
+
+    with pytest.warns(pm.FitWarning, match="rate, or an end of its interval, lies at the edge"):
+        result = pm.fit(Capped(), [5], {"N": 0}, "rate", edges=[0, 1], dt=1, errors="poisson")
+    assert result.intervals["rate"][1] == pytest.approx(6, abs=0.01)

@@ -19,6 +19,7 @@ def example():
     return SimpleNamespace(**runpy.run_path(Path(__file__).parents[1] / "examples/fit_vivax.py"))
 
 
+@pytest.mark.heavy
 def test_it_recovers_a_synthetic_epidemic(example, tmp_path):
     generator = np.random.default_rng(9)
     days = pd.date_range("2019-01-01", "2022-12-31")

@@ -164,3 +164,21 @@ def test_a_run_may_not_leave_its_table():
     model = Forced(beta=Seasonal(1, 0.5) * Table(TIMES, VALUES))
     with pytest.raises(pm.InputError, match=r"beta.* is a table from t = 2 to 10"):
         pm.simulate(model, (2, 11), {"x": 0}, dt=0.5)
+
+
+@pytest.mark.parametrize("combine", [lambda f: f + 1, lambda f: 1 - f, lambda f: 1 / f])
+def test_other_arithmetic_names_the_remedy(combine):
+    with pytest.raises(pm.InputError, match="work with that in the equations"):
+        combine(Seasonal(1, 0.5))
+
+
+def test_a_series_times_a_forcing_has_one_value_a_group():
+    assert pd.Series([1, 2]) * Seasonal(1, 0.5) == Seasonal([1, 2], 0.5)
+
+
+@pytest.mark.parametrize(
+    "times", [pd.period_range("2020-01", periods=2, freq="M"), ["2020-01-01", "2020-02-01"]]
+)
+def test_dates_in_a_table_point_to_model_time(times):
+    with pytest.raises(pm.InputError, match="model_time"):
+        Table(times, [1, 2])

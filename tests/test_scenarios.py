@@ -1,5 +1,8 @@
 """Scenarios compared on the same noise."""
 
+import runpy
+from pathlib import Path
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -124,3 +127,15 @@ def test_saving_and_plotting(tmp_path):
 def test_bad_input(call, message):
     with pytest.raises(pm.InputError, match=message):
         call()
+
+
+@pytest.mark.heavy
+def test_the_example_compares_four_programmes(tmp_path, capsys):
+    runpy.run_path(Path(__file__).parents[1] / "examples/interventions.py")["main"](tmp_path)
+    plt.close("all")
+    assert capsys.readouterr().out.count(" averts ") == 4
+    assert {path.name for path in tmp_path.glob("*.png")} == {"scenarios.png", "weekly_cases.png"}
+    _, share, low, high = np.loadtxt(tmp_path / "net_coverage.csv", delimiter=",", skiprows=1).T
+    assert share[0] == 0
+    assert (np.diff(share) > 0).all()
+    assert ((low <= share) & (share <= high) & (high < 1)).all()

@@ -6,22 +6,14 @@ import numpy as np
 
 from pymal.errors import InputError, InputTypeError
 from pymal.forcing.base import Forcing
+from pymal.forcing.times import undated
 from pymal.parameters import Component, Convert, as_number, as_numbers
 from pymal.parameters.component import values_of, walk
 from pymal.simulation.events import Event
 
 
-def _numeric_time(name: str, given: Any) -> Any:
-    if getattr(getattr(given, "dtype", None), "kind", "") in ("M", "m") or hasattr(given, "year"):
-        raise InputTypeError(
-            f"{name} holds dates or durations: give numbers in the model's unit of time, such as "
-            "(date - origin) / np.timedelta64(1, 'D')."
-        )
-    return given
-
-
 def _time(name: str, given: Any) -> float:
-    return as_number(name, _numeric_time(name, given))
+    return as_number(name, undated(name, given))
 
 
 def _end(name: str, given: Any) -> float | None:
@@ -29,7 +21,7 @@ def _end(name: str, given: Any) -> float | None:
 
 
 def _rounds(name: str, given: Any) -> Any:
-    times = as_numbers(name, _numeric_time(name, given))
+    times = as_numbers(name, undated(name, given))
     if times.ndim > 1 or not times.size:
         raise InputError(f"{name} has shape {times.shape}: give one time, or a list of times.")
     distinct, repeats = np.unique(times, return_counts=True)

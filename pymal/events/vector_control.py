@@ -8,11 +8,14 @@ import numpy as np
 from pymal.errors import InputError
 from pymal.events.defaults import names_for
 from pymal.events.fields import End, OptionalNames, Rounds, TimedEvent
+from pymal.forcing.times import DAYS_A_UNIT, unit_name
 from pymal.language.model import Model
 from pymal.parameters import Probability, Rate
 from pymal.simulation.events import Change
 from pymal.symbolic import graph
 from pymal.symbolic.symbol import Symbol
+
+_DAYS_BETWEEN_FEEDS = 3
 
 
 class _Campaign(TimedEvent):
@@ -21,7 +24,7 @@ class _Campaign(TimedEvent):
     efficacy: Probability
     decay: Rate = 0.0
     until: End = None
-    feeding_rate: Rate = 1 / 3
+    feeding_rate: Rate | None = None
     mortality: OptionalNames = None
 
     def _cover(self, own: Any) -> Any:
@@ -39,9 +42,21 @@ class _Campaign(TimedEvent):
         return [Change(name, start, end, rule) for name in names for start, end in rounds]
 
     def _killing(self, model: Model, own: Any, chance: Any) -> list[Change]:
-        return self._in_rounds(
-            model, "mortality", lambda old: old + own.feeding_rate * chance * self._cover(own)
-        )
+        def rule(old: Any) -> Any:
+            return old + self._feeds(model, own) * chance * self._cover(own)
+
+        return self._in_rounds(model, "mortality", rule)
+
+    def _feeds(self, model: Model, own: Any) -> Any:
+        if self.feeding_rate is not None:
+            return own.feeding_rate
+        if (days := DAYS_A_UNIT.get(unit_name(model.time_unit))) is None:
+            raise InputError(
+                f"{type(self).__name__} needs feeding_rate=, since {type(model).__name__} has "
+                f"time_unit = {model.time_unit!r}. Give a mosquito's feeds in one unit of the "
+                "model's time: about 1 / 3 if that is a day."
+            )
+        return days / _DAYS_BETWEEN_FEEDS
 
 
 class BedNets(_Campaign):
@@ -69,7 +84,8 @@ class BedNets(_Campaign):
     killing
         Probability that a mosquito dies on meeting a new net. By default none do.
     feeding_rate
-        Attempts to feed by one mosquito, in a unit of time. The default, one in three, is for days.
+        Attempts to feed by one mosquito, in a unit of time. By default one in three days, if the
+        model states its ``time_unit``.
     transmission, mortality
         Names of the biting or transmission rates, and of the mosquitoes' death rate. The built-in
         models have defaults. A cycle of infection takes two bites, so lowering a biting rate lowers
@@ -117,7 +133,8 @@ class Spraying(_Campaign):
     until
         When all effect ends; by default never.
     feeding_rate
-        Feeds by one mosquito, in a unit of time. The default, one in three, is for days.
+        Feeds by one mosquito, in a unit of time. By default one in three days, if the
+        model states its ``time_unit``.
     mortality
         Name of the mosquitoes' death rate, or a list of names. The built-in models have defaults.
     """

@@ -60,7 +60,7 @@ def read_timing(
     if counted:
         raise InputTypeError(
             "Counts need the intervals that they cover: give edges=, with one more entry than "
-            "there are counts, or a pandas Series indexed by dates."
+            "there are counts, or a pandas Series indexed by dates, as from set_index."
         )
     if times is None:
         raise InputTypeError("Give times=, or a pandas Series indexed by dates.")
@@ -115,6 +115,8 @@ def read_data(
     from_pandas = hasattr(data, "iloc")
     index = data.index if from_pandas else None
     timing = read_timing("data", index, times, edges, calendar, counted=counted)
+    if from_pandas and np.ndim(edges) == 1 and holds_dates(index):
+        _check_in_order(data.index)
     cells = np.array(data.astype(object).T if from_pandas else data, dtype=object)
     if np.ma.is_masked(data):
         cells[np.ma.getmaskarray(data)] = None
@@ -146,6 +148,19 @@ def read_data(
     if cells.ndim == 2 and len(cells) == 1:
         values = values[0]
     return Observations(values[..., order], timing.spans[order], timing.calendar)
+
+
+def _check_in_order(index: Any) -> None:
+    """Edges go by position, which must not contradict the rows' own dates."""
+    try:
+        dates = as_dates("data", index)
+    except InputError:
+        return  # labels of some other kind
+    for row in np.flatnonzero(dates[1:] < dates[:-1])[:1] + 1:
+        raise InputError(
+            f"data, row {row} ({index[row]}) is dated before the row above it, but edges= takes "
+            "the rows in order: give data.sort_index(), or leave out edges=."
+        )
 
 
 def _numbers(cells: Any, where: Callable[[tuple[int, ...]], str]) -> Floats:

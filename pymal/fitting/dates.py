@@ -1,21 +1,19 @@
 """Dates as model times, and the interval that a dated count covers."""
 
 import datetime
-import re
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from pymal.errors import InputError, InputTypeError, unknown_name
+from pymal.forcing.times import DAYS_A_UNIT, YEAR_FIRST, unit_name
 from pymal.parameters.fields import Floats, as_number
 
 Position = Literal["start", "middle", "end"]
 
-_DAYS_A_UNIT = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 _SHARES = {"start": 0.0, "middle": 0.5, "end": 1.0}
 _DAYS = {"day": 1, "week": 7}
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
-_YEAR_FIRST = re.compile(r"\d{4}-\d\d(-\d\d([T ].+)?)?")
 _DAY = np.timedelta64(1, "D")
 
 
@@ -143,7 +141,12 @@ def intervals(name: str, dates: Any, calendar: Calendar) -> tuple[Floats, Calend
             f"{name}, row {row}: {dates[row]} has a time of day, so the day that it stands for is "
             "unclear. Use tz_convert if it is midnight elsewhere, or else index.normalize()."
         )
-    period = _evident_period(name, days) if calendar.period is None else calendar.period
+    period = _evident_period(days) if calendar.period is None else calendar.period
+    if period is None:
+        raise InputError(
+            f"{name}: the dates do not show how long each count's period is. Give period='day', "
+            "'week', 'month', 'quarter', 'year' or a number of days; or give edges=."
+        )
     if isinstance(period, str) and period not in _DAYS | _MONTHS:
         raise unknown_name("choice", period, _DAYS | _MONTHS, "period")
     months = _MONTHS.get(period, 0) if isinstance(period, str) else 0
@@ -165,7 +168,19 @@ def intervals(name: str, dates: Any, calendar: Calendar) -> tuple[Floats, Calend
     return calendar.times(np.stack([starts, ends], axis=1)), found
 
 
-def _evident_period(name: str, days: Any) -> str:
+def check_spacing(dates: Any, period: str | float | None) -> None:
+    """Refuse to read dates as counts of the data's `period` if they show another."""
+    evident = _evident_period(_clock(dates).astype("datetime64[D]"))
+    if evident and period and period not in (evident, _DAYS.get(evident)):
+        fitted = f"a {period}" if isinstance(period, str) else f"{period} days"
+        raise InputError(
+            f"These dates are a {evident} apart, but each of the fit's counts covers {fitted}. Say "
+            "which interval each date stands for: give periods, as from index.to_period(), or "
+            "edges=, or in predict period= and dated=."
+        )
+
+
+def _evident_period(days: Any) -> str | None:
     """The period that most rows are apart, if the other gaps are whole numbers of it."""
     days = np.unique(days)
     months = days.astype("datetime64[M]")
@@ -175,10 +190,7 @@ def _evident_period(name: str, days: Any) -> str:
         for period, length in lengths.items():
             if 2 * np.count_nonzero(gaps == length) > len(gaps) and not (gaps % length).any():
                 return period
-    raise InputError(
-        f"{name}: the dates do not show how long each count's period is. Give period='day', "
-        "'week', 'month', 'quarter', 'year' or a number of days; or give edges=."
-    )
+    return None
 
 
 def _evident_position(days: Any, months: int) -> str | None:
@@ -218,10 +230,9 @@ def _share(argument: str, position: str) -> float:
 
 
 def _days_a_unit(unit: str) -> float:
-    plural = f"{unit}".lower().removesuffix("s") + "s"
-    if plural not in _DAYS_A_UNIT:
-        raise unknown_name("unit", unit, _DAYS_A_UNIT, "time_unit")
-    return _DAYS_A_UNIT[plural]
+    if unit_name(unit) not in DAYS_A_UNIT:
+        raise unknown_name("unit", unit, DAYS_A_UNIT, "time_unit")
+    return DAYS_A_UNIT[unit_name(unit)]
 
 
 def are_periods(dates: Any) -> bool:
@@ -245,7 +256,7 @@ def _timestamp(name: str, value: Any) -> Any:
         stamp = value.start_time
     elif isinstance(value, datetime.date | np.datetime64):
         stamp = pd.Timestamp(value)
-    elif isinstance(value, str) and _YEAR_FIRST.fullmatch(value.strip()):
+    elif isinstance(value, str) and YEAR_FIRST.fullmatch(value.strip()):
         stamp = pd.to_datetime(str(value).strip(), format="ISO8601", errors="coerce")
     if stamp is pd.NaT:
         raise InputError(

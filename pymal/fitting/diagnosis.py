@@ -20,8 +20,8 @@ def has_converged(search: Search, peak: Peak) -> bool:
     """Whether a short Gauss-Newton step within the bounds promises next to nothing."""
     from scipy.optimize import lsq_linear
 
-    likelihood, coordinates = search.likelihood, search.coordinates
-    residuals, slopes = likelihood._scatter.residuals(likelihood._y, peak.means, peak.spread)
+    problem, coordinates = search.problem, search.coordinates
+    residuals, slopes = problem.scatter.residuals(problem.y, peak.means, peak.spread)
     jacobian = slopes[:, None] * peak.slopes
     room = np.clip([coordinates.low - peak.point, coordinates.high - peak.point], -0.1, 0.1)
     step = lsq_linear(jacobian, -residuals, bounds=tuple(room), method="bvls").x
@@ -31,12 +31,12 @@ def has_converged(search: Search, peak: Peak) -> bool:
 
 def on_bounds(search: Search, peak: Peak, known: Information) -> NDArray[np.bool_]:
     """For each parameter, whether moving it onto its nearer bound would hardly show."""
-    likelihood, coordinates = search.likelihood, search.coordinates
+    problem, coordinates = search.problem, search.coordinates
     values = coordinates.values(peak.point)
-    gaps = np.abs(likelihood.bounds[: len(values)] - values[:, None]).min(axis=1)
+    gaps = np.abs(problem.bounds[: len(values)] - values[:, None]).min(axis=1)
     gaps = np.minimum(gaps / coordinates.slopes(peak.point), 1e9)
     found = (gaps * known.strength < 0.02) & (gaps < 1) & ~known.unidentifiable | (gaps < 1e-8)
-    spread = [peak.spread in search.spread_limits()] if likelihood._fits_spread else []
+    spread = [peak.spread in search.spread_limits()] if problem.fits_spread else []
     return np.array([*found, *spread])
 
 
@@ -44,18 +44,18 @@ def about_parameters(
     search: Search, peak: Peak, known: Information, intervals: Floats
 ) -> tuple[list[str], tuple[str, ...]]:
     """Messages, and the names that the data do not determine."""
-    likelihood = search.likelihood
-    unknowns, size = likelihood._unknowns, len(peak.point)
+    problem = search.problem
+    unknowns, size = problem.unknowns, len(peak.point)
     bound = on_bounds(search, peak, known)
-    reached = intervals == likelihood.bounds
-    imposed = likelihood.bounds != [(u.allowed.low, u.allowed.high) for u in unknowns]
+    reached = intervals == problem.bounds
+    imposed = problem.bounds != [(u.allowed.low, u.allowed.high) for u in unknowns]
     idle, confounded, blocked = (
         np.pad(mask, (0, len(unknowns) - size))
         for mask in (known.idle, known.confounded, peak.blocked)
     )
     vague = (reached.all(axis=1) | np.isinf(intervals).any(axis=1)) & ~(idle | confounded)
     told = idle | confounded | vague
-    poisson = likelihood._errors == "negative-binomial" and peak.spread <= 1e-6
+    poisson = problem.errors == "negative-binomial" and peak.spread <= 1e-6
     poisson_limit = (np.arange(len(unknowns)) == size) & poisson & ~imposed[:, 0] & ~told
     cases = (
         (idle, "Not identifiable: {}. No expected value depends on it here: hold it fixed."),
@@ -80,7 +80,11 @@ def about_parameters(
             "plausible.",
         ),
         (poisson_limit, "On a bound: {} is 0. The counts are Poisson: use errors='poisson'."),
-        (blocked, "The estimate of {} lies at the edge of the values for which the model runs."),
+        (
+            blocked,
+            "The estimate of {}, or an end of its interval, lies at the edge of the values for "
+            "which the model runs. If values beyond are valid, use a smaller dt.",
+        ),
     )
 
     def names(mask: NDArray[np.bool_]) -> tuple[str, ...]:
@@ -94,7 +98,7 @@ def about_rivals(search: Search, peaks: Sequence[Peak], ends: Floats, z: float) 
     for other in peaks[1:]:
         outside = (other.point < ends[:, 0] - 1e-3) | (other.point > ends[:, 1] + 1e-3)
         if peaks[0].score - other.score < 0.45 * z**2 and outside.any():
-            values, names = search.coordinates.values(other.point), search.likelihood.names
+            values, names = search.coordinates.values(other.point), search.problem.names
             shown = ", ".join(f"{names[i]} = {values[i]:.4g}" for i in np.flatnonzero(outside))
             yield (
                 f"Another peak, at {shown}, fits about as well (its log-likelihood is "
@@ -108,17 +112,25 @@ def about_residuals(search: Search, peak: Peak) -> Iterator[str]:
     """Signs that the errors are not as assumed, which makes the intervals too narrow."""
     from scipy.special import chdtrc
 
-    likelihood = search.likelihood
-    scatter, y = likelihood._scatter, likelihood._y
+    problem = search.problem
+    scatter, y = problem.scatter, problem.y
     if scatter.whole and (missed := np.count_nonzero((y > 0) & (peak.means <= LEAST_COUNT))):
         yield (
             f"The fitted model expects no cases in {missed} rows that have some. Check the history "
             "and t0, or add a small background rate to the flow."
         )
+    expected, observed = peak.means.sum(), y.sum()
+    # A large overdispersion can absorb any such misfit, and leave the residuals looking well.
+    if scatter.whole and observed >= 20 and not 1 / 5 < expected / observed < 5:
+        yield (
+            f"The fitted model expects {expected:.3g} cases in all, but the data hold "
+            f"{observed:.0f}. If its states are shares, give population=; otherwise check "
+            "reporting, the history and the bounds."
+        )
     squares = (y - peak.means) ** 2 / scatter.variance(peak.means, peak.spread)
     freedom = len(y) - len(peak.point)
     ratio = squares.sum() / max(freedom, 1)
-    if not likelihood._fits_spread and ratio > 1.5 and chdtrc(freedom, squares.sum()) < 1e-4:
+    if not problem.fits_spread and ratio > 1.5 and chdtrc(freedom, squares.sum()) < 1e-4:
         remedy = (
             f"fit {scatter.spread_name}" if scatter.spread_name else "use the negative binomial"
         )
@@ -126,11 +138,11 @@ def about_residuals(search: Search, peak: Peak) -> Iterator[str]:
             f"The data's variance around the fit is {ratio:.3g} times what the errors allow, so "
             f"the intervals are too narrow: {remedy}."
         )
-    residuals = np.zeros(likelihood._seen.shape)
-    residuals[likelihood._seen] = np.sign(y - peak.means) * np.sqrt(squares)
+    residuals = np.zeros(problem.seen.shape)
+    residuals[problem.seen] = np.sign(y - peak.means) * np.sqrt(squares)
     pairs = residuals[..., 1:] * residuals[..., :-1]
     noise = math.sqrt(np.sum(pairs**2))
-    exact = likelihood._fits_spread and not scatter.whole and peak.spread <= 1e-5 * np.abs(y).max()
+    exact = problem.fits_spread and not scatter.whole and peak.spread <= 1e-5 * np.abs(y).max()
     if not exact and pairs.sum() > max(0.2 * squares.sum(), 4 * noise):
         yield (
             f"Successive residuals are correlated ({pairs.sum() / squares.sum():.2f}): the model "
@@ -140,13 +152,13 @@ def about_residuals(search: Search, peak: Peak) -> Iterator[str]:
 
 def about_step(search: Search, peak: Peak) -> Iterator[str]:
     """Whether halving dt would move an estimate by a good part of its standard error."""
-    likelihood = search.likelihood
-    finer = replace(likelihood._runs, dt=likelihood._runs.dt / 2)
-    means = likelihood._means(search.coordinates.values(peak.point)[None], finer)[0]
-    variance = likelihood._scatter.variance(peak.means, peak.spread)
+    problem = search.problem
+    finer = replace(problem.runs, dt=problem.runs.dt / 2)
+    means = problem.means(search.coordinates.values(peak.point)[None], finer)[0]
+    variance = problem.scatter.variance(peak.means, peak.spread)
     shift = math.sqrt(np.sum((means - peak.means) ** 2 / variance))
     if shift > 0.5 and np.abs(means - peak.means).max() > 1e-5 * np.abs(peak.means).max():
         yield (
-            f"Halving dt = {likelihood._runs.dt!r} could move the estimates by up to {shift:.2g} "
+            f"Halving dt = {problem.runs.dt!r} could move the estimates by up to {shift:.2g} "
             "standard errors: use a smaller dt."
         )

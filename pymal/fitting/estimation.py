@@ -11,10 +11,10 @@ from malcore import simd_level
 from pymal.errors import AnalysisError, InputError, ModelWarning, unknown_name, warn
 from pymal.fitting import diagnosis, uncertainty
 from pymal.fitting.dates import Position
-from pymal.fitting.likelihood import Errors, LogLikelihood, Parameters
+from pymal.fitting.likelihood import Errors, LogLikelihood, Parameters, problem_of
 from pymal.fitting.result import Fit
 from pymal.fitting.search import Peak, Search
-from pymal.interventions.counter import Flow
+from pymal.interventions.counter import Flow, flow_name
 from pymal.language.model import Model
 from pymal.parameters import as_number
 from pymal.parameters.fields import Floats
@@ -169,7 +169,7 @@ def fit(
         sd=sd,
         workers=workers,
     )
-    search = Search(likelihood, as_count("max_iterations", max_iterations))
+    search = Search(problem_of(likelihood), as_count("max_iterations", max_iterations))
     z = float(ndtri((1 + level) / 2))
     with np.errstate(all="ignore"):
         peaks = search.from_many(starts, np.random.default_rng(seed))
@@ -180,6 +180,7 @@ def fit(
             )
         ends = _settle(search, peaks, z, profile=intervals == "profile")
         result = _result(search, peaks, ends, z, level, seed)
+    object.__setattr__(result, "_likelihood", likelihood)
     for message in result.warnings:
         warn(message, FitWarning)
     return result
@@ -187,25 +188,23 @@ def fit(
 
 def _settle(search: Search, peaks: list[Peak], z: float, *, profile: bool) -> Floats:
     """The intervals, in coordinates. If a profile meets a higher peak, that becomes the first."""
-    for _ in range(_MOST_RESTARTS):
+    for restart in range(_MOST_RESTARTS + 1):
+        known = uncertainty.information(search, peaks[0])
         if not (profile and diagnosis.has_converged(search, peaks[0])):
+            return uncertainty.wald_ends(search, peaks[0], known, z)
+        ends, blocked, highest = uncertainty.profile_ends(search, peaks[0], known, z)
+        if highest.score - peaks[0].score < diagnosis.NEGLIGIBLE_GAIN or restart == _MOST_RESTARTS:
             break
-        known = uncertainty.information(search, peaks[0])
-        ends, highest = uncertainty.profile_ends(search, peaks[0], known, z)
-        if highest.score - peaks[0].score < diagnosis.NEGLIGIBLE_GAIN:
-            return ends
         peaks[0] = search.summit(highest.point)
-    else:
-        known = uncertainty.information(search, peaks[0])
-        return uncertainty.profile_ends(search, peaks[0], known, z)[0]
-    return uncertainty.wald_ends(search, peaks[0], uncertainty.information(search, peaks[0]), z)
+    peaks[0] = peaks[0]._replace(blocked=peaks[0].blocked | blocked)
+    return ends
 
 
 def _result(
     search: Search, peaks: list[Peak], ends: Floats, z: float, level: float, seed: Seed
 ) -> Fit:
-    likelihood, coordinates, peak = search.likelihood, search.coordinates, peaks[0]
-    runs, data, names = likelihood._runs, likelihood._data, likelihood.names
+    problem, coordinates, peak = search.problem, search.coordinates, peaks[0]
+    runs, data, names = problem.runs, problem.data, problem.names
     known = uncertainty.information(search, peak)
     searched, slopes = coordinates.values(peak.point), coordinates.slopes(peak.point)
     values, intervals = searched, coordinates.values(ends.T).T
@@ -213,7 +212,7 @@ def _result(
     lost = np.flatnonzero(known.unidentifiable)
     covariance[lost], covariance[:, lost] = math.nan, math.nan
     covariance[lost, lost] = math.inf
-    if likelihood._fits_spread:
+    if problem.fits_spread:
         error, interval = uncertainty.spread_uncertainty(search, peak, z)
         values, intervals = np.append(values, peak.spread), np.vstack([intervals, interval])
         covariance = np.pad(covariance, (0, 1))
@@ -225,13 +224,11 @@ def _result(
         "raise max_iterations or starts, narrow the bounds, or give a better first guess."
     )
     about_parameters, unidentifiable = diagnosis.about_parameters(search, peak, known, intervals)
-    changes = likelihood._vary(searched[None])
+    changes = problem.vary(searched[None])
     own = {
         n: column[0] for n, column in changes.items() if n.partition(".")[0] in runs.model._fields
     }
-    flow = runs.state or runs.flow
-    quantity = flow if isinstance(flow, str) else getattr(flow, "__name__", "")
-    result = Fit(
+    return Fit(
         provenance=Provenance.of(
             runs.model.replace(**own), seed=seed, dt=runs.dt, method="rk4", simd=simd_level()
         ),
@@ -255,12 +252,10 @@ def _result(
         start_log_likelihoods=np.array([other.score for other in peaks]),
         spans=data.spans,
         observed=data.values,
-        expected=likelihood._expected(searched[None], data.spans)[0],
-        quantity=quantity if isinstance(flow, str) or quantity.isidentifier() else "counts",
-        errors=likelihood._errors,
-        spread=peak.spread if likelihood._scatter.spread_name else 0.0,
+        expected=problem.expected(searched[None], data.spans)[0],
+        quantity=flow_name(runs.flow or runs.state or ""),
+        errors=problem.errors,
+        spread=peak.spread if problem.scatter.spread_name else 0.0,
         origin=None if data.calendar.origin is None else str(data.calendar.origin),
         time_unit=data.calendar.time_unit,
     )
-    object.__setattr__(result, "_likelihood", likelihood)
-    return result

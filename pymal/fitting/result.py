@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from pymal.errors import InputError
 from pymal.fitting.data import read_data
 from pymal.fitting.dates import Calendar, Position
-from pymal.fitting.likelihood import LogLikelihood
+from pymal.fitting.likelihood import LogLikelihood, problem_of
+from pymal.fitting.problem import Problem
 from pymal.fitting.scatter import SCATTERS
 from pymal.fitting.unknowns import split
 from pymal.language.model import Model
@@ -101,12 +102,12 @@ class Fit(Result):
     @property
     def model(self) -> Any:
         """The model with the estimates in it."""
-        return self.apply(self.likelihood._runs.model)
+        return self.apply(self._problem.runs.model)
 
     @property
     def history(self) -> History:
         """The history with the estimates in it, for `pymal.simulate`."""
-        given, fitted = self.likelihood._runs.history, self._under("history")
+        given, fitted = self._problem.runs.history, self._under("history")
         if callable(given):
             return {**(given(self.model) or {}), **fitted} if fitted else given
         return {**given, **fitted}
@@ -114,20 +115,28 @@ class Fit(Result):
     @property
     def initial(self) -> dict[str, Any]:
         """The initial state, where it differs from the history, with the estimates in it."""
-        return {**(self.likelihood._runs.initial or {}), **self._under("initial")}
+        return {**(self._problem.runs.initial or {}), **self._under("initial")}
 
     @property
     def events(self) -> tuple[Any, ...]:
         """The events with the estimates in them."""
-        schedule = self.likelihood._runs.schedule
+        schedule = self._problem.runs.schedule
         changes = {f"events.{name}": value for name, value in self._under("events").items()}
         return tuple(schedule.replace(**changes).events) if schedule else ()
 
+    @property
+    def _problem(self) -> Problem:
+        return problem_of(self.likelihood)
+
+    @property
+    def _searched(self) -> Floats:
+        """The estimates other than a fitted spread, as one row."""
+        return np.array([list(self.estimates.values())[: self._problem.searched]])
+
     def _under(self, root: str) -> dict[str, Any]:
-        values = np.array([list(self.estimates.values())[: self.likelihood._searched]])
         return {
             name.partition(".")[2]: column[0]
-            for name, column in self.likelihood._vary(values).items()
+            for name, column in self._problem.vary(self._searched).items()
             if name.startswith(f"{root}.")
         }
 
@@ -171,7 +180,8 @@ class Fit(Result):
         edges
             For a flow, instead of dates: as in `pymal.fit`.
         period, dated
-            As in `pymal.fit`. By default, dates are read as the data's were.
+            As in `pymal.fit`. By default, dates are read as the data's were, unless they are
+            spaced otherwise: then they need these.
         quantiles
             Give these quantiles of the observations instead of their mean. They show the errors'
             scatter, not the uncertainty of the estimates.
@@ -205,15 +215,14 @@ class Fit(Result):
         """
         parts = [self._series("fit", "data", self.spans, self.observed, self.expected)]
         if held_out is not None:
-            likelihood = self.likelihood
+            problem = self._problem
             dates = held_out.index if times is None and hasattr(held_out, "iloc") else times
-            calendar = likelihood._calendar(dates if edges is None else None, None, None)
-            counted = likelihood._runs.state is None
+            calendar = problem.calendar(dates if edges is None else None)
+            counted = problem.runs.state is None
             more = read_data(held_out, times, edges, calendar, counted=counted, whole=False)
             if more.values.shape[:-1] != self.observed.shape[:-1]:
                 raise InputError("held_out has other groups than the data: give the same series.")
-            values = likelihood._rows(self.estimates)[0][:, : likelihood._searched]
-            means = likelihood._expected(values, more.spans)[0]
+            means = problem.expected(self._searched, more.spans)[0]
             parts.append(self._series("prediction", "held out", more.spans, more.values, means))
         return plot_fit(parts, self.quantity, self.level, self.time_unit, ax)
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymal.fitting.likelihood import LogLikelihood
 from pymal.fitting.lockstep import Evaluate, in_lockstep
+from pymal.fitting.problem import Problem
 from pymal.parameters.fields import Floats
 
 _CANDIDATES_A_START = 8
@@ -25,7 +25,8 @@ class Peak(NamedTuple):
     means, slopes
         The expected observations, and their derivatives by the coordinates.
     blocked
-        Which coordinates cannot take a small step one way without making the model invalid.
+        Which coordinates cannot take a small step one way without making the model invalid;
+        once there are intervals, also those whose interval ends so.
     """
 
     point: Floats
@@ -43,12 +44,12 @@ class Search:
     updated between rounds of least squares.
     """
 
-    def __init__(self, likelihood: LogLikelihood, max_iterations: int) -> None:
-        self.likelihood, self.coordinates = likelihood, likelihood._coordinates
+    def __init__(self, problem: Problem, max_iterations: int) -> None:
+        self.problem, self.coordinates = problem, problem.coordinates
         self._max_iterations = max_iterations
 
     def evaluate(self, points: Floats) -> Floats:
-        return self.likelihood._means(self.coordinates.values(points))
+        return self.problem.means(self.coordinates.values(points))
 
     def from_many(self, starts: int, generator: np.random.Generator) -> list[Peak]:
         """Climb from the first guess and the best of some scattered points; best peak first."""
@@ -77,7 +78,7 @@ class Search:
         """The nearest peak with the coordinate `held` kept, until steps gain below `tolerance`."""
         from scipy.optimize import least_squares
 
-        scatter, y = self.likelihood._scatter, self.likelihood._y
+        scatter, y = self.problem.scatter, self.problem.y
         free = np.arange(len(start)) != held
         low, high = self.coordinates.low[free], self.coordinates.high[free]
         start = start.copy()
@@ -107,7 +108,7 @@ class Search:
             if not math.isfinite(cost + score) or len(known) > self._max_iterations:
                 break
             # Far from the peak, the spread is still wrong and precision would be wasted.
-            rough = len(known) == 1 and self.likelihood._fits_spread and tolerance >= 1e-2
+            rough = len(known) == 1 and self.problem.fits_spread and tolerance >= 1e-2
             x = least_squares(
                 residuals,
                 x,
@@ -119,7 +120,7 @@ class Search:
                 max_nfev=self._max_iterations + 2 - len(known),
                 args=(spread,),
             ).x
-            before = float(self.likelihood._score(at(x).means, spread))
+            before = float(self.problem.score(at(x).means, spread))
             spread, score = self.best_spread(at(x).means)
             if not rough and score - before < max(tolerance, 1e-4):
                 break
@@ -145,26 +146,26 @@ class Search:
         return Peak(point, math.nan, math.nan, means[0].copy(), slopes, blocked)
 
     def spread_limits(self) -> tuple[float, float]:
-        likelihood = self.likelihood
-        least, most = likelihood._scatter.spread_range(likelihood._y)
-        low, high = likelihood.bounds[-1]
+        problem = self.problem
+        least, most = problem.scatter.spread_range(problem.y)
+        low, high = problem.bounds[-1]
         return float(np.clip(least, low, high)), float(np.clip(most, low, high))
 
     def best_spread(self, means: Floats) -> tuple[float, float]:
         """The overdispersion or sd that suits these means best, and the log-likelihood."""
-        likelihood = self.likelihood
-        if not (likelihood._fits_spread and np.isfinite(means).all()):
-            spread = likelihood._fixed.get(likelihood._scatter.spread_name or "", 1.0)
-            return spread, float(likelihood._score(means, spread))
+        problem = self.problem
+        if not (problem.fits_spread and np.isfinite(means).all()):
+            spread = problem.fixed.get(problem.scatter.spread_name or "", 1.0)
+            return spread, float(problem.score(means, spread))
         from scipy.optimize import minimize_scalar
 
         def loss(log_spread: float) -> float:
-            return min(-float(likelihood._score(means, math.exp(log_spread))), 1e300)
+            return min(-float(problem.score(means, math.exp(log_spread))), 1e300)
 
         low, high = self.spread_limits()
         inner = minimize_scalar(loss, bounds=np.log([low, high]), options={"xatol": 1e-5}).x
         spreads = np.array([low, math.exp(inner), high])
-        scores = likelihood._score(means, spreads[:, None])
+        scores = problem.score(means, spreads[:, None])
         # An end that is as good as the best to within rounding is the answer.
         best = int(np.argmax(scores + np.array([1e-6, 0.0, 1e-6])))
         return float(spreads[best]), float(scores[best])

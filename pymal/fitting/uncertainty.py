@@ -40,7 +40,7 @@ class Information(NamedTuple):
 
 
 def information(search: Search, peak: Peak) -> Information:
-    deviations = np.sqrt(search.likelihood._scatter.variance(peak.means, peak.spread))
+    deviations = np.sqrt(search.problem.scatter.variance(peak.means, peak.spread))
     effects = peak.slopes / deviations[:, None]
     strength = np.linalg.norm(effects, axis=0)
     idle = strength <= 1e-10 * np.linalg.norm(peak.means / deviations)
@@ -61,20 +61,24 @@ def wald_ends(search: Search, peak: Peak, known: Information, z: float) -> Float
     return np.asarray(np.clip(ends, search.coordinates.low, search.coordinates.high).T)
 
 
-def profile_ends(search: Search, peak: Peak, known: Information, z: float) -> tuple[Floats, Peak]:
-    """Where each profile has fallen by z^2 / 2, and the highest point met on the way."""
+def profile_ends(
+    search: Search, peak: Peak, known: Information, z: float
+) -> tuple[Floats, NDArray[np.bool_], Peak]:
+    """Where each profile falls by z^2 / 2, which met failing runs first, and the best point."""
     ends = wald_ends(search, peak, known, z)
+    blocked = np.zeros(ends.shape, dtype=bool)
     met = [peak]
 
     def task(index: int, side: int) -> Callable[[Evaluate], None]:
         def run(ask: Evaluate) -> None:
-            ends[index, side] = _profile_end(search, ask, met, known, index, side, z)
+            found = _profile_end(search, ask, met, known, index, side, z)
+            ends[index, side], blocked[index, side] = found
 
         return run
 
     indices = np.flatnonzero(~known.unidentifiable).tolist()
     in_lockstep([task(index, side) for index in indices for side in (0, 1)], search.evaluate)
-    return ends, max(met, key=lambda other: other.score)
+    return ends, blocked[:, 0] | blocked[:, 1], max(met, key=lambda other: other.score)
 
 
 def _profile_end(
@@ -85,7 +89,7 @@ def _profile_end(
     index: int,
     side: int,
     z: float,
-) -> float:
+) -> tuple[float, bool]:
     """Solve sqrt(2 fall) = z, which is nearly linear in the distance from the peak, ``met[0]``."""
     peak, sign = met[0], 2 * side - 1
     bound = float((search.coordinates.low, search.coordinates.high)[side][index])
@@ -93,7 +97,7 @@ def _profile_end(
     room, variance = abs(bound - centre), known.covariance[index, index]
     trend = known.covariance[index] / variance * sign
     if room == 0:
-        return bound
+        return bound, False
     inner, inner_root, inner_point = 0.0, 0.0, peak.point
     outer = outer_root = math.inf
     latest = latest_root = 0.0
@@ -104,18 +108,18 @@ def _profile_end(
         starts = np.array([inner_point + trend * (distance - inner), inner_point])
         starts[:, index] = centre + sign * distance
         starts = np.clip(starts, search.coordinates.low, search.coordinates.high)
-        scores = search.likelihood._score(ask(starts), peak.spread)
+        scores = search.problem.score(ask(starts), peak.spread)
         found = search.climb(ask, starts[np.argmax(scores)], tolerance=2e-3, held=index)
         if found.score > peak.score:
             met.append(found)
         root = math.sqrt(2 * max(peak.score - found.score, 0.0))
         if root < z and distance == room:
-            return bound
+            return bound, False
         rise = max((root - latest_root) / (distance - latest), 1e-12)
         latest, latest_root = distance, root
         if abs(root - z) < 0.01:
             correction = min(max((z - root) / rise, -0.02 * distance), 0.02 * distance)
-            return centre + sign * min(distance + correction, room)
+            return centre + sign * min(distance + correction, room), False
         if root < z:
             trend = (found.point - inner_point) / (distance - inner)
             inner, inner_root, inner_point = distance, root, found.point
@@ -129,7 +133,9 @@ def _profile_end(
             distance = min(inner + (z - root) / rise, 3 * inner)
             if room == math.inf and inner > 20 and rise < 1e-6:
                 break
-    return bound if outer == math.inf else centre + sign * distance
+    if outer == math.inf:
+        return bound, False
+    return centre + sign * distance, outer_root == math.inf
 
 
 def spread_uncertainty(search: Search, peak: Peak, z: float) -> tuple[float, Floats]:
@@ -137,10 +143,10 @@ def spread_uncertainty(search: Search, peak: Peak, z: float) -> tuple[float, Flo
     from scipy.optimize import brentq
 
     def fall(log_spread: float) -> float:
-        return peak.score - float(search.likelihood._score(peak.means, math.exp(log_spread)))
+        return peak.score - float(search.problem.score(peak.means, math.exp(log_spread)))
 
     centre, step = math.log(peak.spread), 0.01
-    ends = search.likelihood.bounds[-1].copy()
+    ends = search.problem.bounds[-1].copy()
     for side, limit in enumerate(map(math.log, search.spread_limits())):
         if fall(limit) > z**2 / 2:
             ends[side] = math.exp(brentq(lambda x: min(fall(x), 1e6) - z**2 / 2, centre, limit))

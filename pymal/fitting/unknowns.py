@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymal.delays import Distribution
 from pymal.errors import InputError, InputTypeError
 from pymal.parameters import Component, Range, as_number
 from pymal.parameters.component import walk
@@ -65,6 +66,8 @@ def read_unknowns(
         if not isinstance(whole, float | np.ndarray):
             inner = [f"{path}.{n}" for n, v in walk(whole) if isinstance(v, float | np.ndarray)]
             remedy = f"name {' or '.join(inner)}" if inner else "give it a float value first"
+            if isinstance(whole, Distribution) and not inner:
+                remedy = "give it a helper such as pm.delays.Gamma(mean=, sd=), and name those"
             raise InputError(f"parameters: {path} holds {whole!r}, not a float: {remedy}.")
         shape = np.shape(whole)
         if index and (len(index) != len(shape) or not np.less(index, shape).all()):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from fractions import Fraction
-from typing import TYPE_CHECKING, Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, NoReturn, Self
 
 import numpy as np
 
@@ -34,8 +34,9 @@ class Forcing(Component, _Number):
     Call it to get its values. Multiply it by numbers or other forcings with ``*``.
     """
 
-    # Makes NumPy leave `array * forcing` to __rmul__.
+    # Make NumPy and pandas leave `array * forcing` to __rmul__.
     __array_ufunc__ = None
+    __pandas_priority__ = 5000
 
     def validate(self) -> None:
         for name, value in values_of(self).items():
@@ -82,6 +83,14 @@ class Forcing(Component, _Number):
         if not divisor.all():
             raise InputError(f"{self!r} was divided by zero: give another divisor.")
         return self._times(1 / divisor)
+
+    def __add__(self, other: Any) -> NoReturn:
+        raise InputTypeError(
+            f"{self!r} can only be multiplied, or divided by a number. For other arithmetic, make "
+            "it a parameter and work with that in the equations, or put the values in a Table."
+        )
+
+    __radd__ = __sub__ = __rsub__ = __rtruediv__ = __add__
 
     def _at(self, t: Any) -> Any:
         """The value, from numbers and symbols alike."""

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymal import limits
-from pymal.errors import InputError, InputTypeError, LimitError, ModelError
+from pymal.errors import InputError, LimitError, ModelError
 from pymal.fingerprint import digest
 from pymal.forcing.base import Forcing
+from pymal.forcing.times import undated
 from pymal.parameters import Convert, Data, Range, as_number, as_numbers
 from pymal.parameters.fields import Floats
 from pymal.symbolic import graph
@@ -21,12 +22,7 @@ _ROUNDING = 1e-12
 
 
 def _column(name: str, given: Any) -> Floats:
-    if getattr(getattr(given, "dtype", None), "kind", "") in ("M", "m"):
-        raise InputTypeError(
-            f"{name} holds dates or durations: give numbers in the model's unit of time, such as "
-            "(dates - origin) / np.timedelta64(1, 'D')."
-        )
-    numbers = as_numbers(name, given)
+    numbers = as_numbers(name, undated(name, given))
     if numbers.ndim != 1 or not numbers.size:
         raise InputError(f"{name} has shape {numbers.shape}: give a list of at least one number.")
     return numbers

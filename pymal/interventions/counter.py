@@ -63,6 +63,12 @@ class Counter:
         return as_symbol(self.flow(model, Symbol(graph.TIME), symbolic_state(system.states)))
 
 
+def flow_name(flow: Flow) -> str:
+    """What results call a flow. A lambda has no name to give."""
+    name = flow if isinstance(flow, str) else getattr(flow, "__name__", "")
+    return name if isinstance(flow, str) or name.isidentifier() else "count"
+
+
 def interval_counts(values: Mapping[str, Floats]) -> Floats:
     """The counts between consecutive output times, from the values of `COUNT_STATES`."""
     bulk, remainder = (values[name] for name in COUNT_STATES)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymal.errors import InputError, InputTypeError
-from pymal.interventions.counter import COUNT_STATES, Counter, Flow, interval_counts
+from pymal.errors import InputError
+from pymal.forcing.times import undated
+from pymal.interventions.counter import COUNT_STATES, Counter, Flow, flow_name, interval_counts
 from pymal.language.model import Model
 from pymal.parameters.fields import Floats, as_number, as_numbers
 from pymal.plots.counts import plot_counts
@@ -179,10 +180,9 @@ def prepare_count(
 def run_count(job: Job, flow: Flow, workers: int | None, progress: bool) -> Counts:
     with progress_bar(progress, job.plan.runs) as bar:
         solution = solution_of(job, execute(job, workers=workers, progress=bar))
-    name = flow if isinstance(flow, str) else getattr(flow, "__name__", "")
     return Counts(
         provenance=solution.provenance,
-        flow=name if isinstance(flow, str) or name.isidentifier() else "count",
+        flow=flow_name(flow),
         edges=solution.t,
         values=interval_counts(solution.values),
         vary=solution.vary,
@@ -193,12 +193,7 @@ def run_count(job: Job, flow: Flow, workers: int | None, progress: bool) -> Coun
 
 
 def _as_edges(given: Any) -> Floats:
-    if getattr(getattr(given, "dtype", None), "kind", "") in ("M", "m"):
-        raise InputTypeError(
-            "edges holds dates or durations: give numbers in the model's unit of time, such as "
-            "(dates - origin) / np.timedelta64(1, 'D')."
-        )
-    edges = as_numbers("edges", given)
+    edges = as_numbers("edges", undated("edges", given))
     if edges.ndim != 1 or edges.size < 2:
         raise InputError(
             f"edges has shape {edges.shape}: give a list of at least two times, such as "
