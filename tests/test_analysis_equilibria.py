@@ -35,6 +35,39 @@ def test_a_failure_within_an_interval_names_the_value(call):
         call(model_of(equations, "S I", "I", mu=0.01), "mu", (0, 0.1))
 
 
+def breeding(growth, **parameters):
+    def equations(self, t, s):
+        new = pm.infection(1e-3 * s.S * s.I)
+        return {"S": growth(self, s.S) - new, "I": new - 0.5 * s.I}
+
+    return model_of(equations, "S I", "I", **parameters)
+
+
+@pytest.mark.parametrize("K", [1e-7, 1e4, 1e12])
+def test_crowding_does_not_empty_the_disease_free_state(K):
+    model = breeding(lambda self, S: self.b * S * np.exp(-S / K) - 0.1 * S, b=1.0)
+    for b in np.linspace(0.15, 4, 12):
+        assert pm.disease_free(model.replace(b=b))["S"] == pytest.approx(
+            K * np.log(10 * b), 1e-12, 0
+        )
+
+
+@pytest.mark.parametrize("r", [0.1, pm.forcing.Seasonal(0.1, 0.5)])
+def test_an_allee_effect_gives_the_population_that_lasts(r):
+    model = breeding(lambda self, S: self.r * S * (S / 50 - 1) * (1 - S / 1000), r=r)
+    assert pm.r0(model) == pytest.approx(2, rel=1e-9)
+    assert pm.extinction_rate(model).value == pytest.approx(-0.5, rel=1e-9)
+
+
+def test_an_allee_effect_with_a_seasonal_capacity():
+    model = breeding(
+        lambda self, S: 0.01 * S * (S / 50 - 1) * (1 - S / self.K), K=pm.forcing.Seasonal(1000, 0.3)
+    )
+    run = pm.simulate(model, 730, {"S": 1000, "I": 0}, dt=0.25)
+    growth = 1e-3 * pm.time_average(run, "S", start=365) - 0.5
+    assert pm.extinction_rate(model).value == pytest.approx(-growth, rel=1e-6)
+
+
 def test_empty_stages_are_not_stepped_down_to_zero(monkeypatch):
     evaluations, at = [], Drift.at
     monkeypatch.setattr(Drift, "at", lambda *args: evaluations.append(1) or at(*args))

@@ -213,7 +213,10 @@ class _Search:
         growth = [self._growth(value) for value in self.grid]
         for (low, before), (high, after) in pairwise(zip(self.grid, growth, strict=True)):
             if (before > 0) != (after > 0):
-                self.thresholds.append(find_zero(self._growth, low, high))
+                value = find_zero(self._growth, low, high)
+                # Where the disease-free state collapses, R0 jumps over 1.
+                if abs(self._growth(value)) <= 1e-6 * abs(after - before):
+                    self.thresholds.append(value)
         values = sorted({*self.grid, *self.thresholds})
         line = [np.r_[self._free(value).state, value] for value in values]
         self._ends = [point for point in line if point[-1] in self.thresholds]
@@ -222,7 +225,10 @@ class _Search:
 
         seeds = []
         for value in self.grid[:: -max(1, len(self.grid) // 6)]:
-            if (state := endemic_state(self._free(value))) is not None:
+            free = self._free(value)
+            with self.knob.turned(value):
+                state = endemic_state(free)
+            if state is not None:
                 seeds.append(np.r_[state, value])
         for threshold in self.thresholds:
             for side in (-0.01, 0.01):

@@ -66,12 +66,16 @@ def restless(drift: Drift, state: Floats, times: Floats) -> Mask:
 
 
 def first_guess(drift: Drift, named: Mapping[str, Any] | None, times: Floats) -> Floats:
-    """The mean over `times` of what the model states, or else 1 for each uninfected state."""
+    """The mean over `times` of what the model states, or else a good season's steady state."""
     if named is not None:
         with suppress(ValueError):
             states = [stated_state(drift, named, time) for time in times]
             return np.where(np.ptp(states, axis=0) == 0, states[0], np.mean(states, axis=0))
-    return np.where(drift.infected, 0.0, 1.0)
+    sizes = np.zeros(drift.size)
+    for time in times[:: len(times) // 4 + 1]:
+        with suppress(AnalysisError):
+            sizes = np.maximum(sizes, solved(Balance(drift.frozen(time), ~drift.infected)))
+    return np.where(drift.infected | (sizes > 0), sizes, 1.0)
 
 
 def periodic_states(equations: Sampled, start: Floats, given: bool) -> Floats:

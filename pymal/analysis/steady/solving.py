@@ -135,8 +135,8 @@ def relax(balance: Balance, start: Floats, steps: int = 400) -> tuple[Floats, bo
         if residual is None or residual.balanced:
             return state, residual is not None
         now = state[free]
-        if (decaying := _decaying(residual, now) & balance.dynamic).any():
-            state[free] = np.where(decaying, 0.0, now)
+        if (emptied := _emptied(balance, state, residual)) is not None:
+            state = emptied
             continue
         if shift is None:
             shift = 10 * float(np.abs(residual.jacobian.diagonal()).max()) or 1.0
@@ -160,14 +160,20 @@ def relax(balance: Balance, start: Floats, steps: int = 400) -> tuple[Floats, bo
     return state, False
 
 
-def _decaying(residual: Residual, now: Floats) -> Mask:
-    """The states that nothing feeds and that fall exponentially: stepping them to 0 is slow."""
-    terms = residual.jacobian * now
-    own = terms.diagonal()
-    alone = np.count_nonzero(terms, axis=1) == 1
-    linear = np.abs(residual.values - own) <= _BALANCED * np.abs(own)
-    found: Mask = alone & linear & (own * now < 0)
-    return found
+def _emptied(balance: Balance, state: Floats, residual: Residual) -> Floats | None:
+    """`state` without what nothing feeds and falls exponentially, if any: stepping that is slow."""
+    now, slopes = state[balance.free], residual.jacobian.diagonal()
+    alone = np.count_nonzero(residual.jacobian * now, axis=1) == 1
+    linear = np.abs(residual.values - slopes * now) <= _BALANCED * np.abs(slopes * now)
+    falling = balance.dynamic & alone & linear & (slopes < 0) & (now != 0)
+    if not falling.any():
+        return None
+    emptied = state.copy()
+    emptied[balance.free] = np.where(falling, 0.0, now)
+    # Births that crowding has shut off return as the population falls.
+    there = balance.residual(emptied)
+    same = there and np.allclose(there.jacobian.diagonal()[falling], slopes[falling], 1e-12, 0)
+    return emptied if same else None
 
 
 def find_zero(function: Callable[[float], float], first: float, second: float) -> float:

@@ -108,10 +108,14 @@ def uninfected_at_rest(model: Model) -> Uninfected:
 
 
 def solved(balance: Balance) -> Floats:
-    """The isolated equilibrium on which the uninfected states settle."""
+    """The isolated equilibrium on which the uninfected states settle.
+
+    If that depends on the start, as under an Allee effect, it is the one with the fewest empty.
+    """
     drift = balance.drift
     if not balance.free.any():
         return np.zeros(drift.size)
+    found = []
     for size in (1.0, 1e6, 1e-3):
         near, settled = relax(balance, np.where(balance.free, size, 0.0))
         state = newton(balance, near) if settled else None
@@ -122,11 +126,26 @@ def solved(balance: Balance) -> Floats:
                 f"The equations of {drift.title} do not fix its disease-free state: it is not "
                 f"isolated, as when births only replace deaths or there are none. {ASK}"
             )
-        return state
+        found.append(state)
+        if _empty_from_any_start(balance, state):
+            break
+    if found:
+        return max(found, key=np.count_nonzero)
     raise AnalysisError(
         f"No disease-free equilibrium of {drift.title} was found: without infection its states "
         f"grow or dwindle for ever, or do not settle. If there is one: {ASK}"
     )
+
+
+def _empty_from_any_start(balance: Balance, state: Floats) -> bool:
+    """Whether the equations of the uninfected states that are 0 are linear in those states."""
+    empty = balance.free & (state == 0)
+    if not empty.any():
+        return True
+    here, filled = (
+        balance.drift.at(x).jacobian[np.ix_(empty, empty)] for x in (state, state + empty)
+    )
+    return bool(np.allclose(here, filled, rtol=1e-12, atol=0))
 
 
 def require_closed(drift: Drift, links: Mask) -> None:
