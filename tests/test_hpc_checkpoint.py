@@ -83,6 +83,7 @@ def unbroken():
     return summary
 
 
+@pytest.mark.heavy
 def test_sigkill_at_several_moments_changes_no_bit(tmp_path, unbroken):
     path, copy = tmp_path / "run.npz", tmp_path / "copy.npz"
     for moment, workers in [(0, 1), (500, 2), (3100, 1), (5000, 2)]:
@@ -95,6 +96,7 @@ def test_sigkill_at_several_moments_changes_no_bit(tmp_path, unbroken):
         check_same_bits(summarize(copy, workers=3 - workers), unbroken)
 
 
+@pytest.mark.heavy
 def test_sigterm_saves_and_then_ends_the_process(tmp_path, unbroken):
     process = job(tmp_path, gap=1e3, options="workers=1")
     wait_until((tmp_path / "working").exists, process)
@@ -105,6 +107,7 @@ def test_sigterm_saves_and_then_ends_the_process(tmp_path, unbroken):
     check_same_bits(summarize(tmp_path / "run.npz"), unbroken)
 
 
+@pytest.mark.heavy
 def test_a_users_handler_runs_after_the_save_and_is_put_back(tmp_path, monkeypatch, unbroken):
     path, seen, execute = tmp_path / "run.npz", [], folding.execute
 
@@ -126,6 +129,7 @@ def test_a_users_handler_runs_after_the_save_and_is_put_back(tmp_path, monkeypat
     assert seen == [3000]
 
 
+@pytest.mark.heavy
 def test_ranks_carry_on_after_sigterm_and_sigkill_in_other_numbers(tmp_path, unbroken):
     path = tmp_path / "run.npz"
     note_pid = "import os; Path(f'pid{comm.rank}').write_text(str(os.getpid()))"

@@ -15,6 +15,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.heavy
 def test_ranks_change_no_bit(tmp_path, ranks):
     code = f"""
         call = (Walk(), 2, HISTORY)
@@ -48,6 +49,7 @@ def test_ranks_change_no_bit(tmp_path, ranks):
             check_same_bits(pm.load(tmp_path / f"{name}-{workers + 1}-{rank}.npz"), alone)
 
 
+@pytest.mark.heavy
 def test_an_error_on_one_rank_is_raised_on_all(tmp_path):
     code = """
         def fails(kind, message, function=pm.summarize, model=Walk(), history=HISTORY, **options):
@@ -70,6 +72,15 @@ def test_an_error_on_one_rank_is_raised_on_all(tmp_path):
             rows = {"rate": [0.5, 0.5, -1e6]}
             fails(pm.SimulationError, "row 2", function, vary=rows, paths=32, end=1e9)
 
+        ending = {"dt": 0.1, "paths": 3, "below": {"x": 0.1}, "comm": comm}
+        for name, value in [("below", {"x": 0.2}), ("lag", 1.5), ("dt", 0.05)]:
+            try:
+                pm.extinction_times(Walk(), 2, HISTORY, **ending | ({name: value} if odd else {}))
+            except ValueError as error:
+                assert f"differs from rank 0 in {name} (" in str(error), error
+            else:
+                raise AssertionError(name)
+
         def unpicklable(t):
             class Local(Exception): ...
             if odd:
@@ -87,6 +98,7 @@ def test_an_error_on_one_rank_is_raised_on_all(tmp_path):
     assert len(list(tmp_path.glob("reached*"))) == 3
 
 
+@pytest.mark.heavy
 def test_mixed_simd_levels_warn(tmp_path):
     code = """
         import warnings

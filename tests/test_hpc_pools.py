@@ -9,6 +9,7 @@ import pymal as pm
 from pymal import errors
 
 
+@pytest.mark.heavy
 def test_pools_pass_models_results_and_errors(tmp_path):
     code = """
         import multiprocessing

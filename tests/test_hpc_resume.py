@@ -45,7 +45,9 @@ CASES = {
         {
             "events": [
                 pm.events.MassTreatment(time=[3, 10.1, 20], coverage=0.5, efficacy=0.9),
-                pm.events.Spraying(time=[5, 30], coverage=0.6, efficacy=0.5, decay=0.01),
+                pm.events.Spraying(
+                    time=[5, 30], coverage=0.6, efficacy=0.5, decay=0.01, feeding_rate=0.3
+                ),
                 pm.events.Scale(time=8, until=25, parameter="beta", factor=Seasonal(1, 0.5)),
             ],
             "vary": {"events.0.coverage": [0.2, 0.8]},
@@ -75,6 +77,7 @@ def test_repeated_resuming_has_the_bits_of_an_unbroken_run(case, tmp_path):
             np.testing.assert_array_equal(solution[name], unbroken[name])
 
 
+@pytest.mark.heavy
 def test_a_new_process_carries_on_with_a_drawn_seed(tmp_path):
     model = Walk(lag=Gamma(mean=2, sd=1))
     first = pm.simulate(model, 5.1, HISTORY, dt=0.1, paths=40, resumable=True)
@@ -131,11 +134,11 @@ def test_the_snapshot_has_named_parts_and_a_longer_past_will_do():
     first = pm.simulate(Walk(), 2, HISTORY, dt=0.1, paths=3, resumable=True)
     expected, snapshot = pm.resume(Walk(), first, 3)["x"], first.snapshot
     np.testing.assert_array_equal(snapshot["states"]["x"], first["x"][:, -1])
-    (past,) = snapshot["past"]
+    ((key, past),) = snapshot["past"].items()
     np.testing.assert_array_equal(past[:, -7:, 0], first["x"][:, -8:-1])
-    snapshot["past"] = (np.pad(past, [(0, 0), (5, 0), (0, 0)]),)
+    snapshot["past"][key] = np.pad(past, [(0, 0), (5, 0), (0, 0)])
     np.testing.assert_array_equal(pm.resume(Walk(), first, 3)["x"], expected)
-    snapshot["past"] = (past[:, 1:],)
+    snapshot["past"][key] = past[:, 1:]
     with pytest.raises(pm.FileFormatError, match="shape"):
         pm.resume(Walk(), first, 3)
 

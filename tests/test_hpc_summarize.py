@@ -239,6 +239,7 @@ def test_merging_across_simd_levels_warns():
         summarize(paths=5).merge(other)
 
 
+@pytest.mark.heavy
 def test_any_split_of_rows_and_leaves_gives_the_same_tally():
     rng = np.random.default_rng(4)
     for _ in range(300):

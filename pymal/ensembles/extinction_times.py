@@ -111,7 +111,9 @@ def extinction_times(
                 **start,
             )
 
-        job = ranks.prepare(build, seed, below=np.array(list(levels.items())), lag=lags)
+        named = {bare.system.labels[index]: level for index, level in levels.items()}
+        given = None if lag is None else lags[0]
+        job = ranks.prepare(build, seed, below=named, lag=given)
         batch = ranks.execute(job, workers=workers, progress=progress)
         found = Findings.of(batch)
         report(job, found)

@@ -1,7 +1,7 @@
 """What makes two calls the same run, as short texts that other processes can compare.
 
-The texts go into files. They come from the traced expressions and the user's values, never from
-the lowered program, so that other machines and later versions arrive at the same ones.
+The texts go into files. They come from the user's values and from what the equations mean, never
+from how they are written or lowered, so that other machines and later versions arrive at the same.
 """
 
 import hashlib
@@ -18,11 +18,14 @@ from pymal.parameters.component import values_of
 from pymal.parameters.fields import Floats
 from pymal.results.base import Seed
 from pymal.simulation.job import Job
+from pymal.simulation.signatures import signatures
 from pymal.symbolic.graph import Node
 
 Identity: TypeAlias = Mapping[str, str]
 
 _PARAMETER = "parameter "
+# Digests, which say nothing to a reader and often differ only because something plainer does.
+_OPAQUE = ("the equations", "the outputs", "history", "initial")
 
 
 def dynamics_of(job: Job) -> dict[str, str]:
@@ -50,6 +53,7 @@ def identity_of(job: Job) -> dict[str, str]:
         # A history may be computed, and its last bits then depend on the machine.
         "history": digest(_rounded(past[:, :states], 40), sampled, _rounded(samples, 30)),
         "initial": digest(_rounded(initial[:, :states], 40)),
+        "the outputs": _outputs(job.system),
         "the end time": repr(job.grid.t1 + 0.0),
         "t_eval": describe(job.t),
     }
@@ -58,12 +62,12 @@ def identity_of(job: Job) -> dict[str, str]:
 def difference(ours: Identity, theirs: Identity) -> str:
     """The first thing that differs, as in "dt (0.1, not 0.2)", or "" if nothing does."""
     # A parameter that only one side has counts if it is used, and then the equations differ.
-    for name in dict.fromkeys([*ours, *theirs]):
+    for name in sorted({**ours, **theirs}, key=lambda name: name in _OPAQUE):
         if ours.get(name) != theirs.get(name) and (
             not name.startswith(_PARAMETER) or (name in ours and name in theirs)
         ):
             values = f" ({theirs.get(name)!s:.200}, not {ours.get(name)!s:.200})"
-            return name + values * (name not in ("the equations", "history", "initial"))
+            return name + values * (name not in _OPAQUE)
     return ""
 
 
@@ -120,22 +124,33 @@ def _rounded(values: Floats, bits: int) -> Floats:
     return rounded
 
 
+def signature_of(system: System, node: Node) -> str:
+    """A text for an expression of `system`, which rearranging its arithmetic does not change."""
+    if "signatures" not in system.cache:
+        system.cache["signatures"] = signatures(system, describe)
+    return f"{system.cache['signatures'][node]:016x}"
+
+
 def _equations(system: System) -> str:
-    if "identity" not in system.cache:
-        number = {node: str(position) for position, node in enumerate(system.nodes)}
-        changes = [(None, system.after_step), *system.jumps]
-        system.cache["identity"] = _hashed(
-            [
-                *(" ".join([n.op, _leaf(n), *(number[a] for a in n.args)]) for n in system.nodes),
-                *(f"{n} {list(v.shape)}" for n, v in {**system.states, **system.outputs}.items()),
-                *(number[node] for node in (*system.rates, *system.output_values)),
-                *(f"{time} {i} {number[n]}" for time, new in changes for i, n in new.items()),
-                str(list(system.nonnegative)),
-            ]
-        )
-    return str(system.cache["identity"])
+    changes = [(None, system.after_step), *system.jumps]
+    return _hashed(
+        [
+            *(f"{name} {list(variable.shape)}" for name, variable in system.states.items()),
+            *(signature_of(system, rate) for rate in system.rates),
+            *(
+                f"{time} {index} {signature_of(system, new[index])}"
+                for time, new in changes
+                for index in sorted(new)
+            ),
+            str(list(system.nonnegative)),
+        ]
+    )
 
 
-def _leaf(node: Node) -> str:
-    # Constants are folded with the machine's own exp and log.
-    return f"{node.value:.14g}" if node.op == "constant" else describe(node.value)
+def _outputs(system: System) -> str:
+    return _hashed(
+        [
+            *(f"{name} {list(variable.shape)}" for name, variable in system.outputs.items()),
+            *(signature_of(system, value) for value in system.output_values),
+        ]
+    )

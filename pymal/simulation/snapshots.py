@@ -1,17 +1,19 @@
 """The core's snapshots as named parts, which can be saved and which later versions can read."""
 
 import functools
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from pymal.errors import FileFormatError
+from pymal.errors import FileFormatError, InputError
 from pymal.parameters import Component
 from pymal.parameters.component import values_of
 from pymal.parameters.fields import Floats
-from pymal.simulation.identity import describe, dynamics_of
+from pymal.simulation.identity import describe, dynamics_of, signature_of
 from pymal.simulation.job import Job
+from pymal.symbolic.graph import Node
 
 
 def snapshot_of(job: Job, rows: Floats) -> dict[str, Any]:
@@ -33,21 +35,22 @@ def snapshot_of(job: Job, rows: Floats) -> dict[str, Any]:
         "events": _stored(job.rows.schedule.events if job.rows.schedule else ()),
         "vary": {name: _stored(tuple(column)) for name, column in objects.items()},
         "states": {name: take(*variable.shape) for name, variable in job.system.states.items()},
-        "mortality_integrals": take(_gauges(job)),
+        "mortality_integrals": {key: take() for key in _mortalities(job)},
         "streams": {
             name: {"words": take(4).astype(np.uint32), "normal": take()} for name in _streams(job)
         },
-        "past": tuple(take(window, _phases(job)) for window in job.plan.windows),
+        "past": {key: take(window, _phases(job)) for key, window in _windows(job).items()},
     }
 
 
 def restored_rows(job: Job, snapshot: Mapping[str, Any]) -> Floats:
     """The inverse of `snapshot_of`. A past that is longer than this version needs will do."""
     parts = [(snapshot["states"][name], v.shape) for name, v in job.system.states.items()]
-    parts.append((snapshot["mortality_integrals"], (_gauges(job),)))
+    parts += [(_entry(snapshot["mortality_integrals"], key), ()) for key in _mortalities(job)]
     for stream in (snapshot["streams"][name] for name in _streams(job)):
         parts += [(stream["words"], (4,)), (stream["normal"], ())]
-    for past, window in zip(snapshot["past"], job.plan.windows, strict=True):
+    for key, window in _windows(job).items():
+        past = _entry(snapshot["past"], key)
         parts.append((past[:, max(past.shape[1] - window, 0) :], (window, _phases(job))))
     for part, shape in parts:
         if part.shape != (job.plan.runs, *shape):
@@ -60,8 +63,40 @@ def restored_rows(job: Job, snapshot: Mapping[str, Any]) -> Floats:
     return np.concatenate(flat, axis=1, out=rows)
 
 
-def _gauges(job: Job) -> int:
-    return job.lowered.program.states - len(job.system.rates)
+def _windows(job: Job) -> dict[str, int]:
+    """The steps of its past that each delayed term needs, in the core's order."""
+    return dict(zip(_keys(job, job.system.delayed_terms), job.plan.windows, strict=True))
+
+
+def _mortalities(job: Job) -> list[str]:
+    """Those that vary in time, in the core's order."""
+    channels = zip(job.lowered.channels, job.system.delayed_terms, strict=True)
+    varying = {channel.gauge: term.args[2] for channel, term in channels if channel.gauge >= 0}
+    return _keys(job, (varying[gauge] for gauge in sorted(varying)))
+
+
+def _keys(job: Job, nodes: Iterable[Node]) -> list[str]:
+    """Names by meaning, since rearranged equations may list their terms in another order.
+
+    Two spellings of one expression differ by rounding, so each keeps an entry of its own.
+    """
+    seen: Counter[str] = Counter()
+    keys = []
+    for node in nodes:
+        signature = signature_of(job.system, node)
+        keys.append(f"{signature}-{seen[signature]}" if seen[signature] else signature)
+        seen[signature] += 1
+    return keys
+
+
+def _entry(stored: Mapping[str, Floats], key: str) -> Floats:
+    found = stored.get(key, stored.get(key.partition("-")[0]))
+    if found is None:
+        raise InputError(
+            "This model has a delayed term whose past solution did not keep, perhaps in a new "
+            "output: resume it with the model that made it."
+        )
+    return found
 
 
 def _streams(job: Job) -> list[str]:
