@@ -3,8 +3,10 @@
 import html
 import math
 import textwrap
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal, TypeAlias, TypeVar
 
@@ -27,6 +29,7 @@ from pymal.language.model import Model
 from pymal.language.tracing import check_model
 from pymal.parameters import as_number
 from pymal.results.base import Labelled, Provenance, Result, Seed
+from pymal.results.solution import group_dimensions
 
 _T = TypeVar("_T")
 # A title, then rows of cells, of which the first row is the heading.
@@ -44,6 +47,10 @@ _TITLES = {
     "published": "published values",
 }
 _GROUPS_SHOWN = 4
+# An R0 this close to 1 is not told from it: `pymal.threshold` lands to either side.
+_AT_THRESHOLD = 1e-10
+# Python's handling of warnings is global, so only one thread at a time may change it.
+_warnings_lock = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -123,14 +130,9 @@ class Report(Result):
             numbers |= {"extinction_rate": rate.value, "extinction_rate_stderr": rate.stderr}
         for part in ("disease_free", "endemic"):
             numbers |= {f"{part}.{n}": value for n, value in (getattr(self, part) or {}).items()}
-        return Labelled(
-            {
-                name: (("group",) * np.ndim(value), value)
-                for name, value in numbers.items()
-                if value is not None
-            },
-            {},
-        )
+        given = {name: value for name, value in numbers.items() if value is not None}
+        groups = group_dimensions(np.shape(value) for value in given.values())
+        return Labelled({name: (groups[np.shape(v)], v) for name, v in given.items()}, {})
 
     def __repr__(self) -> str:
         lines = [f"Report on {self.provenance.model}"]
@@ -162,14 +164,16 @@ class Report(Result):
 
     def _thresholds(self) -> _Table:
         rows = [["quantity", "value", "a small outbreak"]]
+        poised = self.r0 is not None and abs(self.r0 - 1) < _AT_THRESHOLD
         for part in ("r0", "r0_per_cycle"):
             value = getattr(self, part)
             if value is not None and (part == "r0" or value != self.r0):
-                rows.append([_TITLES[part], _shown(value), _fate(1 - value)])
+                rows.append([_TITLES[part], _shown(value), _fate(0 if poised else 1 - value)])
         if rate := self.extinction_rate:
             shown = f"{rate.value:.4g} +- {rate.stderr:.2g}" if rate.stderr else _shown(rate.value)
             unsure = abs(rate.value) < 3 * rate.stderr
-            rows.append(["extinction rate", shown, "undecided" if unsure else _fate(rate.value)])
+            fate = _fate(0 if poised and not rate.stderr else rate.value)
+            rows.append(["extinction rate", shown, "undecided" if unsure else fate])
             if rate.strict_limit is not None:
                 rows.append(["the same, with no tail cut", _shown(rate.strict_limit), ""])
         return "Thresholds", rows
@@ -214,7 +218,8 @@ def _shown(value: Any) -> str:
         return f"{value:.7g}"
     values = np.ravel(value)
     if values.size > _GROUPS_SHOWN:
-        return f"{values.min():.4g} to {values.max():.4g} in {values.size} groups"
+        ends = dict.fromkeys(f"{end:.4g}" for end in (values.min(), values.max()))
+        return f"{' to '.join(ends)} in {values.size} groups"
     return ", ".join(f"{entry:.5g}" for entry in values)
 
 
@@ -258,8 +263,7 @@ def report(model: Model, *, seed: Seed | None = None) -> Report:
             missing[part] = str(error)
             return None
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ModelWarning)
+    with _noting_warnings() as notes:
         found: dict[str, Any] = {
             "r0": attempt("r0", r0, model),
             "r0_per_cycle": attempt("r0_per_cycle", r0, model, "cycle"),
@@ -270,14 +274,6 @@ def report(model: Model, *, seed: Seed | None = None) -> Report:
             label = f"{part}_stability"
             found[label] = None if state is None else attempt(label, stability, model, state)
         claims = attempt("published", _claims, model) or []
-    notes = []
-    for warning in caught:
-        if issubclass(warning.category, ModelWarning):
-            notes.append(str(warning.message))
-        else:
-            warnings.warn_explicit(
-                warning.message, warning.category, warning.filename, warning.lineno
-            )
     rate = found["extinction_rate"]
     return Report(
         provenance=Provenance.of(model, seed=rate.provenance.seed if rate else None),
@@ -286,6 +282,26 @@ def report(model: Model, *, seed: Seed | None = None) -> Report:
         notes=tuple(dict.fromkeys(notes)),
         **found,
     )
+
+
+@contextmanager
+def _noting_warnings() -> Iterator[list[str]]:
+    """Collect this thread's model warnings, and let all others be shown as usual."""
+    notes: list[str] = []
+    thread = threading.get_ident()
+
+    def note(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+        if issubclass(category, ModelWarning) and threading.get_ident() == thread:
+            notes.append(str(message))
+        else:
+            show(message, category, *where, **more)
+
+    with _warnings_lock, warnings.catch_warnings(action="always", category=ModelWarning):
+        show, warnings.showwarning = warnings.showwarning, note
+        try:
+            yield notes
+        finally:
+            warnings.showwarning = show
 
 
 def _claims(model: Model) -> list[PublishedValue]:

@@ -107,7 +107,7 @@ def test_a_flat_forcing_runs_like_its_number_and_formulas_refuse_it(cls, rate):
             forced.published_r0()
 
 
-@pytest.mark.parametrize("groups", [1, 2, 1000])
+@pytest.mark.parametrize("groups", [1, 2, pytest.param(1000, marks=pytest.mark.heavy)])
 def test_vigilant_with_identical_groups_is_one_group_with_more_bites(groups):
     scalars = {"alpha_h": 0.08, "gamma": 0.02, "mu_h": 1e-4}
     many = Vigilant(beta_h=np.full(groups, 0.3), beta_m=0.3 / groups, **scalars)

@@ -112,6 +112,11 @@ def test_mosquito_mortality_follows_mu_until_it_is_given():
     assert DelayedSEIRS(mu_v=0.1).with_response(3).mu_v == 0.1
 
 
+def test_the_response_scales_a_forcing_among_groups():
+    constant, seasonal = DelayedSEIRS(alpha=[0.05, SEASONS]).with_response(2).alpha
+    assert (constant, seasonal(40.0)) == pytest.approx((0.1, 2 * SEASONS(40.0)))
+
+
 def test_one_noisy_step_is_the_papers_equations():
     sigmas = {"sigma_beta": 0.3, "sigma_S": 0.02, "sigma_E": 0.4, "sigma_I": 0.1, "sigma_R": 0.05}
     model = DelayedSEIRS(mu=0.02, mu_v=0.1, **sigmas)

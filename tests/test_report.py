@@ -1,11 +1,14 @@
 import math
 import pickle
+import threading
 from html.parser import HTMLParser
 
+import numpy as np
 import pytest
 from support import cases
 
 import pymal as pm
+from pymal.errors import warn
 from pymal.models import DelayedSEIRS
 
 
@@ -103,6 +106,7 @@ def test_users_claims_are_judged():
     assert verdicts(pm.report(model.replace(beta=0.05)))[2:6] == ["undecided"] * 4
 
 
+@pytest.mark.heavy
 def test_noisy_bounds_are_judged_with_the_standard_error():
     bounds = [
         pm.PublishedValue("extinction_rate", v, "", relation="at least") for v in (0, 0.12, 0.3)
@@ -116,6 +120,7 @@ def test_noisy_bounds_are_judged_with_the_standard_error():
     assert pm.report(model, seed=report.provenance.seed).extinction_rate.value == rate.value
 
 
+@pytest.mark.heavy
 def test_strong_noise_breaks_the_stochastic_theorem_and_the_warnings_are_kept():
     report = pm.report(DelayedSEIRS.preset("case_d", sigma_beta=2), seed=1)
     assert verdicts(report) == ["differs", "fails", "fails"]
@@ -179,7 +184,7 @@ def test_html_shows_the_same_cells_and_escapes_them():
 
 def test_many_groups_are_summarised():
     model = pm.models.Vigilant(beta_h=[0.1, 0.2, 0.3, 0.4, 0.5], alpha_h=0.1, gamma=0.02, mu_h=0.01)
-    assert "0.8 to 0.8 in 5 groups" in str(pm.report(model))
+    assert "  0.8 in 5 groups" in str(pm.report(model))
 
 
 def test_report_is_saved_pickled_and_exported(tmp_path):
@@ -190,3 +195,39 @@ def test_report_is_saved_pickled_and_exported(tmp_path):
     table = report.to_dataframe()
     assert table["r0"].tolist() == pytest.approx([3.2033042112] * 3)
     assert table["endemic.I_h"].tolist() == report.endemic["I_h"].tolist()
+
+
+def test_vectors_of_different_lengths_export():
+    class Patches(SIS):
+        states = ("I", "M")
+
+        def equations(self, t, state):
+            return super().equations(t, state) | {"M": 1 - state.M}
+
+        def disease_free(self):
+            return {"I": np.zeros(2), "M": np.ones(5)}
+
+    report = pm.report(Patches())
+    assert report.to_xarray()["endemic.I"].values == pytest.approx([2 / 3] * 2)
+    assert report.to_dataframe()["endemic.M"].sum() == pytest.approx(5)
+    assert " 1 in 5 groups" in repr(report)
+    assert " to " not in repr(report)
+
+
+@pytest.mark.parametrize("rounding", [-1e-15, 1e-15])
+def test_rounding_does_not_decide_the_fate_at_the_threshold(rounding):
+    text = repr(pm.report(SIS(beta=0.1 * (1 + rounding))))
+    assert text.count("at threshold") == 2
+
+
+def test_another_threads_warning_is_not_taken_for_a_note():
+    class Noted(SIS):
+        def published_values(self):
+            warn("ours")
+            other = threading.Thread(target=warn, args=["theirs"])
+            other.start()
+            other.join()
+            return []
+
+    with pytest.warns(pm.ModelWarning, match="theirs"):
+        assert pm.report(Noted()).notes == ("ours",)

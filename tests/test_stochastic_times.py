@@ -186,6 +186,7 @@ for below, message in ((1 + comm.rank, "differs from rank 0"), (1 - comm.rank, "
 """
 
 
+@pytest.mark.heavy
 def test_real_ranks_give_the_serial_result():
     pytest.importorskip("mpi4py")
     launcher = Path(sys.executable).with_name("mpiexec")

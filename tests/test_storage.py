@@ -8,11 +8,11 @@ import math
 import os
 import pickle
 import zipfile
-from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 import pytest
+from support.results import assert_same
 
 import pymal as pm
 from pymal.results.archive import read_tree, write_tree
@@ -37,24 +37,6 @@ class Box(Result):
 
 def box(content):
     return Box(provenance=PROVENANCE, content=content)
-
-
-def assert_same(a, b):
-    assert type(a) is type(b)
-    if dataclasses.is_dataclass(a):
-        assert_same(vars(a), vars(b))
-    elif isinstance(a, np.random.SeedSequence):
-        assert_same(a.spawn(1)[0].generate_state(4), b.spawn(1)[0].generate_state(4))
-    elif isinstance(a, Mapping):
-        assert_same(list(a.items()), list(b.items()))
-    elif isinstance(a, list | tuple):
-        for pair in zip(a, b, strict=True):
-            assert_same(*pair)
-    elif isinstance(a, np.ndarray):
-        assert (a.dtype, a.shape, a.tobytes()) == (b.dtype, b.shape, b.tobytes())
-        assert a.flags.writeable == b.flags.writeable
-    else:
-        assert repr(a) == repr(b)
 
 
 def rewritten(path, change=lambda header: None, save=np.savez, **replaced):

@@ -12,7 +12,7 @@ from pymal.ensembles.moments import MAXIMUM, MEAN, MINIMUM, SPREAD, pooled
 from pymal.ensembles.sketch import Layer, compacted, quantiles_of
 from pymal.errors import InputError, InputTypeError, unknown_name
 from pymal.parameters.fields import Floats, as_numbers
-from pymal.plots.trajectories import BAND_QUANTILES, plot_trajectories
+from pymal.plots.trajectories import BAND_QUANTILES, as_names, plot_trajectories
 from pymal.results.base import Labelled, Result, Seed
 from pymal.results.solution import label_series
 from pymal.simulation.identity import difference
@@ -186,7 +186,7 @@ class Summary(Result):
         matplotlib.figure.Figure
         """
         curves = {}
-        for name in [names] if isinstance(names, str) else names or self.states:
+        for name in as_names(names, self.states):
             bands = self.quantile(name, BAND_QUANTILES) if self.sketches else self.mean[name][None]
             curves[name] = bands if self.vary else bands[:, None]
         return plot_trajectories(self.t, curves, self.vary, self.time_unit, ax)

@@ -142,4 +142,8 @@ class DelayedSEIRS(SEIRSTheorems):
         """
         theta = as_number("theta", theta)
         Range(0.0).check("theta", theta)
-        return self.replace(**{name: theta * lookup(self, name) for name in ("mu", "d", "alpha")})
+
+        def scaled(rate: Any) -> Any:
+            return tuple(map(scaled, rate)) if isinstance(rate, tuple) else theta * rate
+
+        return self.replace(**{name: scaled(lookup(self, name)) for name in ("mu", "d", "alpha")})

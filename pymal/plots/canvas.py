@@ -2,6 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
+from pymal.errors import InputTypeError
+
 
 def new_axes(panels: int = 1, *, columns: int = 2, sharex: bool = True) -> list[Any]:
     """The axes of a new figure, in reading order."""
@@ -24,6 +28,16 @@ def new_axes(panels: int = 1, *, columns: int = 2, sharex: bool = True) -> list[
     for last_in_column in axes[panels - columns : panels]:
         last_in_column.tick_params(labelbottom=True)
     return axes[:panels]
+
+
+def as_axes(ax: Any) -> list[Any]:
+    """A caller's axes, one or several, as a flat list."""
+    axes = list(np.ravel(np.asarray(ax, dtype=object)))
+    if not all(hasattr(panel, "fill_between") for panel in axes):
+        raise InputTypeError(
+            f"ax = {ax!r} is not Matplotlib axes: give the second thing that plt.subplots returns."
+        )
+    return axes
 
 
 def time_label(unit: str) -> str:

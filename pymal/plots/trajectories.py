@@ -1,18 +1,26 @@
 """Curves against time, with bands for ensembles."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from pymal.errors import InputError
 from pymal.parameters.fields import Floats
-from pymal.plots.canvas import new_axes, time_label
+from pymal.plots.canvas import as_axes, new_axes, time_label
 
 BAND_QUANTILES = (0.5, 0.25, 0.75, 0.05, 0.95)
+# Where each band's lower quantile is in the above, its share of the paths, and its opacity.
+_BANDS = ((1, "50%", 0.3), (3, "90%", 0.15))
 
 # With more curves than this a legend is unreadable: they are coloured along a scale instead.
 MOST_LABELS = 10
+
+
+def as_names(names: str | Iterable[str] | None, default: Iterable[str]) -> list[str]:
+    """What a caller asked to have drawn."""
+    given = () if names is None else [names] if isinstance(names, str) else names
+    return list(given) or list(default)
 
 
 def plot_trajectories(
@@ -22,7 +30,7 @@ def plot_trajectories(
 
     The first axis has one entry, or those of `BAND_QUANTILES`.
     """
-    axes = new_axes(len(curves)) if ax is None else list(np.ravel(np.asarray(ax, dtype=object)))
+    axes = new_axes(len(curves)) if ax is None else as_axes(ax)
     if len(axes) not in (1, len(curves)):
         raise InputError(f"ax holds {len(axes)} axes: give one, or {len(curves)}, one a name.")
     shared = len(axes) < len(curves)
@@ -63,14 +71,11 @@ def _draw(panel: Any, t: Floats, series: Floats, labels: list[str]) -> None:
             color=scale.to_rgba(i) if scale else None,
             label=None if scale else label or "median" * banded,
         )
-        for low, share, alpha in (
-            ((1, "50%", 0.3), (3, "90%", 0.15)) if banded and not scale else ()
-        ):
+        for low, share, alpha in _BANDS if banded and not scale else ():
             band = f"{share} of paths" if i == len(labels) - 1 else None
-            colour = line.get_color()
-            panel.fill_between(
-                t, *series[low : low + 2, i], color=colour, alpha=alpha, lw=0, label=band
-            )
+            style = {"color": line.get_color(), "alpha": alpha, "label": band}
+            # A band at a single time has no area, so only its outline can show.
+            panel.fill_between(t, *series[low : low + 2, i], lw=12 * (len(t) == 1), **style)
 
 
 def row_label(vary: Mapping[str, Any], row: int) -> str:

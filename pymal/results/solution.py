@@ -1,6 +1,6 @@
 """Simulated paths."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from pymal.errors import unknown_name
 from pymal.parameters.fields import Floats
-from pymal.plots.trajectories import BAND_QUANTILES, plot_trajectories
+from pymal.plots.trajectories import BAND_QUANTILES, as_names, plot_trajectories
 from pymal.results.base import Labelled, Result, Seed
 
 
@@ -81,9 +81,8 @@ class Solution(Result):
         -------
         matplotlib.figure.Figure
         """
-        chosen = [names] if isinstance(names, str) else names or self.states
         curves = {}
-        for name in chosen:
+        for name in as_names(names, self.states):
             by_set = self[name] if self.vary else self[name][None]
             curves[name] = (
                 np.quantile(by_set, BAND_QUANTILES, axis=1) if self.paths else by_set[None]
@@ -104,19 +103,27 @@ def label_series(
     columns = {name: np.asarray(column) for name, column in vary.items()}
     inner = [a.shape[len(leading) : -1] for a in series.values()]
     inner += [column.shape[1:] for column in columns.values()]
-    alike = len({shape[0] for shape in inner if shape}) <= 1
-
-    def groups(shape: tuple[int, ...]) -> tuple[str, ...]:
-        # One name cannot serve axes of different lengths, or two axes of one array.
-        first = ("group" if alike else f"group{shape[0]}",) if shape else ()
-        return first + tuple(f"group{length}_{axis}" for axis, length in enumerate(shape) if axis)
-
+    groups = group_dimensions(inner)
     variables = {
-        name: ((*leading, *groups(array.shape[len(leading) : -1]), "time"), array)
+        name: ((*leading, *groups[array.shape[len(leading) : -1]], "time"), array)
         for name, array in series.items()
     }
     coordinates: dict[str, tuple[tuple[str, ...], Any]] = {"time": (("time",), t)}
     for name, column in columns.items():
         label = f"vary.{name}" if name in series or name in ("time", *leading) else name
-        coordinates[label] = (("set", *groups(column.shape[1:])), column)
+        coordinates[label] = (("set", *groups[column.shape[1:]]), column)
     return Labelled(variables, coordinates)
+
+
+def group_dimensions(shapes: Iterable[tuple[int, ...]]) -> dict[tuple[int, ...], tuple[str, ...]]:
+    """Names for the axes of vectors of these shapes: "group", where that is not ambiguous."""
+    distinct = set(shapes)
+    alike = len({shape[0] for shape in distinct if shape}) <= 1
+    # One name cannot serve axes of different lengths, or two axes of one array.
+    return {
+        shape: tuple(
+            f"group{length}_{axis}" if axis else "group" if alike else f"group{length}"
+            for axis, length in enumerate(shape)
+        )
+        for shape in distinct
+    }
