@@ -131,6 +131,28 @@ def test_a_delay_s_mean():
     assert result.model.wait.mean == pytest.approx(15, abs=0.005)
 
 
+def test_starts_with_a_vast_tail_are_not_run():
+    reaches = []
+
+    class Onsets(pm.Model):
+        states = ("N",)
+        wait: pm.Delay = pm.delays.LogNormal(mean=8, sd=2)
+
+        def equations(self, t, state):
+            return {"N": pm.flow("cases", 1e4 * pm.delayed(np.maximum(t, 0), self.wait))}
+
+    def history(model):
+        reaches.append(model.wait.reach)
+        return {"N": 0}
+
+    edges = np.arange(4, 21, 2)
+    data = pm.count_flow(Onsets(), "cases", edges, {"N": 0}, dt=1, t0=0).values.round()
+    options = {"edges": edges, "t0": 0, "dt": 1, "errors": "poisson", "starts": 1}
+    result = pm.fit(Onsets(), data, history, {"wait.sd": (1, 80)}, intervals="wald", **options)
+    assert result.estimates["wait.sd"] == pytest.approx(2, rel=0.01)
+    assert max(reaches) <= 10_000 < pm.delays.LogNormal(mean=8, sd=80).reach / 100
+
+
 def test_history_from_the_model_where_some_trials_have_no_endemic_state():
     class SIS(pm.Model):
         states = infected = ("I",)

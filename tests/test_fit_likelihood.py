@@ -51,6 +51,7 @@ def test_bad_rows_score_minus_infinity_and_leave_the_others_alone():
     assert_allclose(scores, [good[0], *[-np.inf] * 7, good[1]], atol=1e-6)
 
 
+@pytest.mark.heavy
 def test_emcee_finds_the_exact_posterior():
     emcee = pytest.importorskip("emcee")
     options = {"edges": EDGES, "dt": 5, "errors": "poisson"}

@@ -19,7 +19,7 @@ from pymal.parameters import Convert, Data
 from pymal.parameters.fields import Floats
 
 _PROBABILITIES = np.array([1e-6, 1e-3, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 0.999])
-_NEWER_NAMES = {"sf": "ccdf", "ppf": "icdf"}
+_NEWER_NAMES = {"ppf": "icdf"}
 _MOST_TAIL_ATOMS = 1_000_000
 
 

@@ -1,5 +1,6 @@
 """What a model gives at the data's times, for many rows of parameters at once."""
 
+import contextlib
 import functools
 import warnings
 from collections.abc import Mapping
@@ -8,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from pymal.delays import Constant
 from pymal.errors import InputError, InputTypeError, ModelError, ModelWarning, unknown_name
 from pymal.fitting.unknowns import allowed_range
 from pymal.interventions.counter import COUNT_STATES, Counter, Flow
+from pymal.language.binding import delay_of
 from pymal.language.model import Model
 from pymal.parameters import Range, as_numbers, lookup
 from pymal.parameters.fields import Floats
@@ -115,6 +118,25 @@ class Runs:
                     batch = execute(job, workers=self.workers)
                     out[rows] = self._read(job, batch.values, spans)
                     out[np.array(rows)[np.resize(batch.incidents[:, 2] >= 0, len(rows))]] = np.nan
+
+    def density_steps(self, spans: Floats, vary: Mapping[str, Floats]) -> Floats:
+        """How many steps each row's longest density spans, which is what its weights cost.
+
+        It is 0 where that cannot be told: for an invalid row, and for all if the first is one.
+        """
+        own = {n: c for n, c in vary.items() if n.partition(".")[0] in self.model._fields}
+        steps = np.zeros(len(next(iter(vary.values()), [0])))
+        with warnings.catch_warnings(), contextlib.suppress(*INVALID):
+            warnings.simplefilter("ignore", ModelWarning)
+            job = self._job(spans, {name: c[:1] for name, c in vary.items()}, self.history)
+            delays = {term.args[1] for term in job.system.delayed_terms}
+            for row in range(len(steps) if delays else 0):
+                with contextlib.suppress(*INVALID):
+                    model = self.model.replace(**{name: c[row] for name, c in own.items()})
+                    laws = [delay_of(model, delay) for delay in delays]
+                    reaches = [law.reach for law in laws if not isinstance(law, Constant)]
+                    steps[row] = max(reaches, default=0.0) / self.dt
+        return steps
 
     def _job(self, spans: Floats, vary: Mapping[str, Floats], history: History) -> Job:
         if spans.min() < self.t0:

@@ -13,6 +13,7 @@ from pymal.parameters.fields import Floats
 
 _CANDIDATES_A_START = 8
 _MOST_ROUNDS = 30
+_CHEAP_DENSITY_STEPS = 10_000
 
 
 class Peak(NamedTuple):
@@ -54,7 +55,7 @@ class Search:
     def from_many(self, starts: int, generator: np.random.Generator) -> list[Peak]:
         """Climb from the first guess and the best of some scattered points; best peak first."""
         scattered = self.coordinates.scattered(_CANDIDATES_A_START * max(starts, 4), generator)
-        points = np.vstack([self.coordinates.guess, scattered])
+        points = self._affordable(np.vstack([self.coordinates.guess, scattered]))
         scores = np.array([self.best_spread(means)[1] for means in self.evaluate(points)])
         scores[0] = math.inf if scores[0] > -math.inf else scores[0]
         chosen = [i for i in np.argsort(-scores, kind="stable")[:starts] if scores[i] > -math.inf]
@@ -65,6 +66,17 @@ class Search:
         peaks: list[Peak] = in_lockstep([task(points[i]) for i in chosen], self.evaluate)
         peaks.sort(key=lambda peak: -peak.score)
         return [self.summit(peak.point) for peak in peaks[:1]] + peaks[1:]
+
+    def _affordable(self, points: Floats) -> Floats:
+        """Without those whose delay has a far longer tail than at the first, the guess.
+
+        One such run can cost more than the whole fit. A climb may still go there.
+        """
+        problem = self.problem
+        vary = problem.vary(self.coordinates.values(points))
+        steps = problem.runs.density_steps(problem.data.spans, vary)
+        costly = steps > max(_CHEAP_DENSITY_STEPS, 4 * steps[0])
+        return points[~costly] if costly.any() else points
 
     def summit(self, start: Floats) -> Peak:
         """The nearest peak to full precision, with central differences for its derivatives."""
