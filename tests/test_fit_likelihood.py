@@ -1,6 +1,9 @@
 """The batched log-likelihood, and the arguments that it refuses."""
 
 import threading
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -139,3 +142,18 @@ def test_an_interrupt_leaves_no_thread_behind():
     with pytest.raises(KeyboardInterrupt):
         pm.fit(Clearance(), DATA, history, ["r"], edges=EDGES, dt=1, workers=1)
     assert threading.active_count() == before
+
+
+def test_calls_from_threads_leave_the_warning_filters_alone():
+    def history(model):
+        time.sleep(model.rate / 100)  # so that the first call to start is the first to end
+        return {"N": 0}
+
+    likelihood = pm.LogLikelihood(
+        Arrivals(), [3], history, "rate", edges=[0, 1], dt=1, errors="poisson"
+    )
+    likelihood([1])
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(likelihood, [[3], [9]]))
+    assert warnings.filters == before

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import threading
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -27,6 +28,8 @@ from pymal.simulation.job import Job, prepare
 INVALID = (ValueError, ArithmeticError)
 # What no other values would mend.
 MISUSE = (InputTypeError, ModelError)
+# Warning filters are the whole process's: two threads that overlap would leave ours on for good.
+_FILTERS = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -93,7 +96,7 @@ class Runs:
 
     def fill(self, out: Floats, spans: Floats, vary: Mapping[str, Floats]) -> None:
         """Write each row's values into `out`, or NaN if the row is invalid or its run fails."""
-        history: Any = functools.cache(self.history) if callable(self.history) else self.history
+        history = _for_trials(self.history)
 
         def job_for(rows: list[int]) -> Job | None:
             try:
@@ -104,8 +107,7 @@ class Runs:
                 return None
 
         out[:] = np.nan
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore", ModelWarning)
+        with np.errstate(all="ignore"):
             every = list(range(len(out)))
             jobs = [(every, job_for(every))]
             if jobs[0][1] is None:
@@ -126,9 +128,8 @@ class Runs:
         """
         own = {n: c for n, c in vary.items() if n.partition(".")[0] in self.model._fields}
         steps = np.zeros(len(next(iter(vary.values()), [0])))
-        with warnings.catch_warnings(), contextlib.suppress(*INVALID):
-            warnings.simplefilter("ignore", ModelWarning)
-            job = self._job(spans, {name: c[:1] for name, c in vary.items()}, self.history)
+        with contextlib.suppress(*INVALID):
+            job = self._job(spans, {n: c[:1] for n, c in vary.items()}, _for_trials(self.history))
             delays = {term.args[1] for term in job.system.delayed_terms}
             for row in range(len(steps) if delays else 0):
                 with contextlib.suppress(*INVALID):
@@ -171,6 +172,19 @@ class Runs:
         if self.state is not None:
             return named[self.state][..., ends]
         return np.asarray(sum(part[..., ends] - part[..., starts] for part in named.values()))
+
+
+def _for_trials(history: History) -> History:
+    """A function of the model runs once a trial, and keeps its warnings for the estimates."""
+    if not callable(history):
+        return history
+
+    @functools.cache
+    def quietly(model: Model) -> Any:
+        with _FILTERS, warnings.catch_warnings(action="ignore", category=ModelWarning):
+            return history(model)
+
+    return quietly
 
 
 def _moves_times(event: Any, name: str, value: Any) -> bool:
