@@ -35,6 +35,13 @@ def test_a_failure_within_an_interval_names_the_value(call):
         call(model_of(equations, "S I", "I", mu=0.01), "mu", (0, 0.1))
 
 
+def test_each_row_of_a_table_is_a_guess():
+    pandas = pytest.importorskip("pandas")
+    model = model_of(lambda self, t, s: {"x": s.x * (2 - s.x)}, "x", "")
+    found = pm.equilibria(model, pandas.DataFrame({"x": [0.1, 3.0]}))
+    assert [state["x"] for state in found] == pytest.approx([0, 2])
+
+
 def breeding(growth, **parameters):
     def equations(self, t, s):
         new = pm.infection(1e-3 * s.S * s.I)
@@ -57,6 +64,16 @@ def test_an_allee_effect_gives_the_population_that_lasts(r):
     model = breeding(lambda self, S: self.r * S * (S / 50 - 1) * (1 - S / 1000), r=r)
     assert pm.r0(model) == pytest.approx(2, rel=1e-9)
     assert pm.extinction_rate(model).value == pytest.approx(-0.5, rel=1e-9)
+
+
+def test_a_collapse_of_the_hosts_is_not_reported_as_r0_of_one():
+    def equations(self, t, s):
+        hosts = np.where(self.h < 1, 4.0, 0.5)
+        return {"S": hosts - s.S, "I": pm.infection(s.S * s.I) - s.I * (1 + s.I)}
+
+    model = model_of(equations, "S I", "I", h=0.5)
+    with pytest.warns(pm.ModelWarning, match="could not be followed"):
+        assert pm.bifurcation(model, "h", (0.5, 1.4), points=3).thresholds.size == 0
 
 
 def test_an_allee_effect_with_a_seasonal_capacity():

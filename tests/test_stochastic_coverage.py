@@ -26,6 +26,7 @@ def fitted(seed, paths):
     return pm.fit_extinction_rate(solution, "x").interval(), -EXPONENT
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("paths", [1, 32])
 @pytest.mark.parametrize("estimator", [linearised, along_a_trajectory, fitted])
 def test_coverage(estimator, paths):

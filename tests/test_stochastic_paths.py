@@ -16,6 +16,12 @@ def test_the_fit_drops_the_transient_of_a_delay_equation():
     assert (rate.start, rate.end) == (200, 400)
 
 
+@pytest.mark.parametrize("names", [np.array(["x"]), {"x"}, {"x": 1}.keys()])
+def test_names_may_come_in_any_collection(names):
+    rate = pm.fit_extinction_rate(pm.simulate(DECAY, 10, {"x": 1}, dt=0.01), names)
+    assert rate.value == pytest.approx(0.5, rel=1e-9)
+
+
 def test_a_rate_that_has_not_settled_gets_a_wide_error():
     model = pm.models.DelayedSEIRS.preset("case_d")
     solution = pm.simulate(model, 3000, model.consistent_history(S=0.8, I=0.05), dt=0.5)

@@ -17,6 +17,7 @@ def assert_covers(rate, exact, within):
     assert abs(rate.value - exact) < 3.5 * rate.stderr
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(("sigma_beta", "reference"), [(0.5, 0.0146), (2, -0.0194)])
 def test_case_d_matches_its_monte_carlo_references(sigma_beta, reference):
     with pytest.warns(pm.NegativeStateWarning, match="changed sign"):
@@ -88,6 +89,7 @@ def test_level_patches_do_not_take_turns_to_lead():
     assert abs(np.mean([(rate.value - 0.08) / rate.stderr for rate in rates])) < 2
 
 
+@pytest.mark.heavy
 def test_strong_delayed_noise_does_not_force_a_tiny_step():
     with pytest.warns(pm.NegativeStateWarning):
         chosen, finer = (

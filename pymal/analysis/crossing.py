@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymal.analysis.arguments import as_grid
 from pymal.analysis.drift import Drift, as_state, drift_for
 from pymal.analysis.equilibrium import equilibrium_near
-from pymal.analysis.knob import Knob, as_count, as_interval
+from pymal.analysis.knob import Knob
 from pymal.analysis.linear import Linear
 from pymal.analysis.roots.counting import logarithm
 from pymal.analysis.spectrum import Spectrum, nearest_bound, spectrum
@@ -104,8 +105,8 @@ def hopf(
         If no pair crosses.
     """
     knob = Knob(model, parameter)
-    low, high = as_interval("interval", interval)
-    values = np.linspace(low, high, as_count("points", points, 2)).tolist()
+    values = as_grid(interval, points)
+    low, high = values[0], values[-1]
     guess = None if at is None else as_state(model, at, "at")
     if guess is None and not model.infected:
         raise AnalysisError(

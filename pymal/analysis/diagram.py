@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pymal.analysis.arguments import as_grid
 from pymal.analysis.crossing import Hopf, Locate, crossings, station
 from pymal.analysis.drift import Drift
 from pymal.analysis.equilibrium import as_guesses, equilibrium_near
-from pymal.analysis.knob import Knob, as_count, as_interval
+from pymal.analysis.knob import Knob
 from pymal.analysis.linear import rightmost_eigenvalue
 from pymal.analysis.steady.continuation import Curve
 from pymal.analysis.steady.invasion import endemic_state, slightest_infection
@@ -158,10 +159,7 @@ def bifurcation(
         Roughly the number of points on a branch that spans the interval. Two bifurcations between
         neighbouring points can be missed.
     """
-    knob = Knob(model, parameter)
-    low, high = as_interval("interval", interval)
-    grid = np.linspace(low, high, as_count("points", points, 2)).tolist()
-    search = _Search(knob, grid)
+    search = _Search(Knob(model, parameter), as_grid(interval, points))
     if model.infected:
         search.from_disease_free()
     elif guesses is None:

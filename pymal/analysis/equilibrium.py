@@ -76,8 +76,9 @@ def equilibria(model: Model, guesses: Iterable[Mapping[str, Any]]) -> list[dict[
     model
         Any model that does not depend on time. It needs no infected states.
     guesses
-        Dicts with a value for every state. Infected states that a guess makes positive are kept
-        positive if possible, and conserved totals keep the values that the guess gives them.
+        Dicts with a value for every state, or a DataFrame with one guess a row. Infected states
+        that a guess makes positive are kept positive if possible, and conserved totals keep the
+        values that the guess gives them.
 
     Returns
     -------
@@ -95,7 +96,9 @@ def equilibria(model: Model, guesses: Iterable[Mapping[str, Any]]) -> list[dict[
 def as_guesses(model: Model, guesses: Any) -> tuple[Drift, list[Floats]]:
     """The drift of `model`, and one guess or several as flat vectors."""
     check_model(model)
-    if hasattr(guesses, "items"):
+    if hasattr(guesses, "columns"):
+        guesses = guesses.to_dict("records")
+    elif hasattr(guesses, "items"):
         guesses = [guesses]
     if not isinstance(guesses, Iterable):
         raise InputTypeError(f"guesses = {guesses!r} is not a list: give a list of states.")

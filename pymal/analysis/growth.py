@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from pymal.analysis.arguments import as_period
 from pymal.analysis.drift import Drift
 from pymal.analysis.linear import Linear, rightmost_eigenvalue
 from pymal.analysis.periodic.floquet import Periodic
-from pymal.analysis.periodic.season import as_period
 from pymal.analysis.roots.search import leading_roots
 from pymal.analysis.steady.solving import find_zero
 from pymal.analysis.steady.uninfected import outbreak, uninfected

@@ -8,14 +8,12 @@ from typing import Any
 import numpy as np
 
 from pymal.analysis.adjoint import endemic_changes, outbreak_changes, used_by
+from pymal.analysis.arguments import as_per, as_period
 from pymal.analysis.differences import Changes, adjustable, differenced
 from pymal.analysis.drift import Drift
 from pymal.analysis.generations import cycle_length, spectral_radius, split, steady_matrix
 from pymal.analysis.growth import rightmost_root
-from pymal.analysis.knob import as_count
 from pymal.analysis.periodic.floquet import Periodic
-from pymal.analysis.periodic.season import as_period
-from pymal.analysis.reproduction import as_per
 from pymal.analysis.steady.invasion import endemic_state
 from pymal.analysis.steady.uninfected import Uninfected, bind, outbreak, uninfected
 from pymal.analysis.stochastic.background import noise_terms
@@ -24,6 +22,7 @@ from pymal.language.model import Model
 from pymal.language.system import labels
 from pymal.plots.tornado import plot_tornado
 from pymal.results.base import Labelled, Provenance, Result
+from pymal.simulation.resources import as_count
 from pymal.symbolic import graph
 from pymal.symbolic.graph import Node
 
@@ -67,7 +66,7 @@ class Sensitivity(Result, Mapping[str, Any]):
 
     def plot(self, *, top: int = 20, ax: Any = None) -> Any:
         """A tornado plot of the `top` largest indices, leaving out zeros. Returns the axes."""
-        shown = [pair for pair in self.ranked()[: as_count("top", top, 1)] if abs(pair[1]) > 1e-12]
+        shown = [pair for pair in self.ranked()[: as_count("top", top)] if abs(pair[1]) > 1e-12]
         names, indices = [name for name, _ in shown], np.array([index for _, index in shown])
         return plot_tornado(names, indices, f"{self.quantity} = {self.value:.4g}", ax)
 

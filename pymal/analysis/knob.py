@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from operator import index
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from pymal.delays import Distribution
 from pymal.errors import AnalysisError, InputError, InputTypeError
 from pymal.language.model import Model
 from pymal.language.tracing import check_model
-from pymal.parameters import Component, as_numbers, lookup
+from pymal.parameters import Component, lookup
 
 
 class Knob:
@@ -76,16 +75,3 @@ class Knob:
             yield self.value * factor if away else self.value / factor
         if not away:
             yield 0.0
-
-
-def as_count(name: str, given: Any, least: int) -> int:
-    if not hasattr(given, "__index__") or index(given) < least:
-        raise InputError(f"{name} = {given!r} cannot be used: give a whole number from {least} up.")
-    return index(given)
-
-
-def as_interval(name: str, given: Any) -> tuple[float, float]:
-    ends = as_numbers(name, given)
-    if ends.shape != (2,) or not ends[0] < ends[1]:
-        raise InputError(f"{name} = {given!r} is not an interval: give (low, high), low < high.")
-    return float(ends[0]), float(ends[1])

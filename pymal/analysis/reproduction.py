@@ -7,13 +7,13 @@ from typing import Any, Literal
 
 import numpy as np
 
+from pymal.analysis.arguments import as_grid, as_per, as_period
 from pymal.analysis.generations import cycle_length, spectral_radius, steady_matrix
-from pymal.analysis.knob import Knob, as_interval
+from pymal.analysis.knob import Knob
 from pymal.analysis.periodic.floquet import Periodic
-from pymal.analysis.periodic.season import as_period
 from pymal.analysis.steady.solving import find_zero
 from pymal.analysis.steady.uninfected import bind, uninfected
-from pymal.errors import AnalysisError, InputError
+from pymal.errors import AnalysisError
 from pymal.language.model import Model
 from pymal.parameters.fields import Floats
 from pymal.results.base import Labelled, Provenance, Result
@@ -101,12 +101,6 @@ def r0(
     return value if per == "generation" else value ** cycle_length(drift, links)
 
 
-def as_per(per: str) -> str:
-    if not isinstance(per, str) or per not in ("generation", "cycle"):
-        raise InputError(f"per = {per!r} is not known: give 'generation' or 'cycle'.")
-    return per
-
-
 def threshold(
     model: Model,
     parameter: str,
@@ -150,8 +144,8 @@ def threshold(
         sides = zip_longest(_steps(knob, excess, True), _steps(knob, excess, False))
         brackets = (bracket for pair in sides for bracket in pair)
     else:
-        low, high = as_interval("interval", interval)
-        brackets = iter([(low, high), *pairwise(np.linspace(low, high, 33).tolist())])
+        grid = as_grid(interval, 33)
+        brackets = iter([(grid[0], grid[-1]), *pairwise(grid)])
     for bracket in brackets:
         if bracket and excess(bracket[0]) * excess(bracket[1]) <= 0:
             value = find_zero(excess, *bracket)

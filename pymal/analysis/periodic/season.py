@@ -12,7 +12,6 @@ from pymal.errors import AnalysisError, InputError
 from pymal.forcing.base import Forcing, Product, common_period
 from pymal.language.binding import delay_of, leaf_value
 from pymal.language.model import Model
-from pymal.parameters import Range, as_number
 from pymal.parameters.component import walk
 from pymal.parameters.fields import Floats
 from pymal.symbolic import graph
@@ -26,14 +25,6 @@ _TURNS = {"sin": 2 * np.pi, "cos": 2 * np.pi, "floor": 1.0}
 """The rise in its argument over which an operation repeats. ``%`` is traced as a floor."""
 
 _NO_R0 = "so there is no R0 and no extinction rate"
-
-
-def as_period(period: float | None) -> float | None:
-    if period is None:
-        return None
-    number = as_number("period", period)
-    Range(0.0, open_low=True).check("period", number)
-    return number
 
 
 def sampled(model: Model, nodes: list[Node], times: Floats) -> Floats:
@@ -98,6 +89,7 @@ class Calendar:
     def own_periods(self) -> list[float]:
         """Of each sin, cos and % that the equations apply to a multiple of t outside a forcing."""
         prefixes, found = tuple(f"{path}." for path in self.forcings), []
+        times = np.array([0.0, 2.0**20, 2.0**21])
         for wave in graph.ordered(self._coefficients):
             if wave.op not in _TURNS or not _timed(wave):
                 continue
@@ -105,8 +97,8 @@ class Calendar:
             if any(n.op in _TURNS or (_named(n) and _name(n).startswith(prefixes)) for n in inner):
                 continue
             with np.errstate(all="ignore"):
-                angles = sampled(self.drift.model, [wave.args[0]], 2.0**20 * np.arange(3))[0]
-            first, second = np.diff(angles) / 2.0**20
+                angles = sampled(self.drift.model, [wave.args[0]], times)[0]
+            first, second = np.diff(angles) / np.diff(times)
             if first and math.isclose(first, second):
                 found.append(float(_TURNS[wave.op] / abs(first)))
         return found

@@ -100,8 +100,8 @@ def _block_roots(block: Linear, bound: float) -> Complexes:
         lag = _lag(block, bound - margin)
         if not top * lag < _MAX_TURN:
             raise TooManyRootsError(
-                f"Too many roots may lie to the right of {bound:.6g}, with frequencies up to "
-                f"{top:.3g} under lags of {lag:.3g}. Give a bound further right."
+                f"Too many roots may lie to the right of {bound:.6g}, under mean lags of up to "
+                f"{block.lag:.3g}. Give a bound further right."
             )
         heights = _heights(top, lag, margin, density)
         rough = len(block.kernels) > _LARGE and density < 5

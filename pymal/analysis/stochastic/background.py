@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymal.analysis.arguments import as_period
 from pymal.analysis.drift import Drift
 from pymal.analysis.linear import Mask
 from pymal.analysis.periodic.floquet import Periodic
-from pymal.analysis.periodic.season import Calendar, as_period
+from pymal.analysis.periodic.season import Calendar
 from pymal.analysis.steady.uninfected import outbreak, uninfected
 from pymal.analysis.stochastic.tangent import TRACE, irregular, tangent_of
 from pymal.errors import AnalysisError, warn

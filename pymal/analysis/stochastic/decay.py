@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from pymal.analysis.arguments import as_names
 from pymal.analysis.extinction import ExtinctionRate
 from pymal.analysis.stochastic.estimate import by_row
 from pymal.analysis.stochastic.series import check_solution, in_order, span_within
 from pymal.analysis.stochastic.slopes import FEWEST_POINTS, Slope, nearest, slope_of
-from pymal.errors import AnalysisError, InputError, NegativeStateWarning, warn
+from pymal.errors import AnalysisError, NegativeStateWarning, warn
 from pymal.parameters.fields import Floats
 from pymal.results.solution import Solution
 
@@ -49,9 +50,7 @@ def fit_extinction_rate(
         or to zero.
     """
     check_solution(solution)
-    names: list[Any] = list(name) if isinstance(name, list | tuple) else [name]
-    if not names:
-        raise InputError(f"name = {name!r} is empty: give a state, such as 'I'.")
+    names = as_names("name", name)
     t, order = in_order(solution)
     first, last = span_within(t, start, end)
     chosen = (first <= t) & (t <= last)

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from pymal.analysis.arguments import as_names, as_positive
 from pymal.analysis.stochastic.estimate import Estimate, by_row
 from pymal.analysis.stochastic.slopes import Slope, slope_of
 from pymal.analysis.stochastic.tangent import (
     LOG_NORM,
     TRACE,
-    as_positive,
     log_norms,
     record_times,
     require_in_range,
@@ -180,9 +180,7 @@ def lyapunov_exponent(
 def _perturbed(model: Model, states: Any) -> tuple[str, ...]:
     if states is None:
         return tuple(model.states)
-    names = tuple(states) if isinstance(states, list | tuple | set) else (states,)
-    if not names:
-        raise InputError(f"states = {states!r} is empty: name the states to perturb, or give None.")
+    names = as_names("states", states)
     for name in names:
         if name not in model.states:
             raise unknown_name("state", name, model.states, "states")

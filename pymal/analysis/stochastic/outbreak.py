@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymal.analysis.arguments import as_positive
 from pymal.analysis.drift import kernels_of
 from pymal.analysis.linear import classes, rightmost_eigenvalue
 from pymal.analysis.stochastic.background import Background, numbered
@@ -15,7 +16,6 @@ from pymal.analysis.stochastic.tangent import (
     LOG_NORM,
     PERTURBATION,
     TRACE,
-    as_positive,
     log_norms,
     record_times,
     require_in_range,

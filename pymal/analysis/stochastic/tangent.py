@@ -8,7 +8,7 @@ import numpy as np
 
 from pymal.errors import AnalysisError, warn
 from pymal.language.system import Jump, Rescaling, System
-from pymal.parameters.fields import Floats, Range, as_number
+from pymal.parameters.fields import Floats
 from pymal.simulation.execution import Batch
 from pymal.simulation.job import Job
 from pymal.symbolic import graph
@@ -98,9 +98,3 @@ def require_in_range(job: Job, exponent: float) -> None:
             f"{reach:.4g}, which floating point cannot follow: the exponent is about "
             f"{exponent:.3g} or lower. Shorten the delays that have no effect."
         )
-
-
-def as_positive(name: str, value: Any) -> float:
-    number = as_number(name, value)
-    Range(0.0, open_low=True).check(name, number)
-    return number
