@@ -66,6 +66,7 @@ def test_an_allee_effect_gives_the_population_that_lasts(r):
     assert pm.extinction_rate(model).value == pytest.approx(-0.5, rel=1e-9)
 
 
+@pytest.mark.heavy
 def test_a_collapse_of_the_hosts_is_not_reported_as_r0_of_one():
     def equations(self, t, s):
         hosts = np.where(self.h < 1, 4.0, 0.5)
