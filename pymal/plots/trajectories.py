@@ -75,7 +75,7 @@ def _draw(panel: Any, t: Floats, series: Floats, labels: list[str]) -> None:
             band = f"{share} of paths" if i == len(labels) - 1 else None
             style = {"color": line.get_color(), "alpha": alpha, "label": band}
             # A band at a single time has no area, so only its outline can show.
-            panel.fill_between(t, *series[low : low + 2, i], lw=12 * (len(t) == 1), **style)
+            panel.fill_between(t, *series[low : low + 2, i], lw=4 * (len(t) == 1), **style)
 
 
 def row_label(vary: Mapping[str, Any], row: int) -> str:
