@@ -32,7 +32,7 @@ WORKLOADS = (
     "short_call",
 )
 # These print their own reports from `main()`, after the table.
-SCRIPTS = ("analysis",)
+SCRIPTS = ("analysis", "growth")
 NAMES = WORKLOADS + SCRIPTS
 
 

@@ -74,7 +74,7 @@ cdef class Program(Owner):
         self.sections = tuple(copies)
         self.digest = digest.hexdigest()
 
-    cdef int64_t bank_size(self, int64_t bank) noexcept:
+    cdef int64_t bank_size(self, int64_t bank, int64_t section) noexcept:
         if bank == BANK_REGISTERS:
             return self.registers
         if bank == BANK_CLOCK:
@@ -84,7 +84,7 @@ cdef class Program(Owner):
         if bank == BANK_STATE:
             return self.states
         if bank == BANK_RESULT:
-            return max(self.states, self.outputs)
+            return self.outputs if section == SECTION_OUTPUTS else self.states
         if bank == BANK_DELAYED:
             return self.channels
         if bank == BANK_OWN:
@@ -96,7 +96,11 @@ cdef class Program(Owner):
         bounded("opcode", words[0], 0, len(OPERATIONS) - 1)
         for k in range(4):
             bank = words[2 * k + 1]
-            bounded(f"index into bank {bank}", words[2 * k + 2], 0, self.bank_size(bank) - 1)
+            if not 0 <= words[2 * k + 2] < self.bank_size(bank, section):
+                raise ValueError(
+                    f"Section {section}: index {words[2 * k + 2]} must lie between 0 and the end "
+                    f"of bank {bank}, which has {self.bank_size(bank, section)} registers."
+                )
             self.reads_clock |= bank == BANK_CLOCK
             self.observes |= bank == BANK_DELAYED and section == SECTION_OUTPUTS
             self.layout[section].reads_past |= bank >= BANK_CHANNELS

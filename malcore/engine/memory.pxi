@@ -1,5 +1,9 @@
 # One allocation holds all that a block needs.
 
+cdef extern from "engine/fences.h" nogil:
+    const int64_t FENCE_BYTES
+    void raise_fence(size_t start, int64_t size)
+
 ctypedef struct arena_t:
     size_t base
     int64_t used
@@ -7,7 +11,10 @@ ctypedef struct arena_t:
 
 cdef void* take(arena_t* arena, int64_t size) noexcept nogil:
     cdef size_t start = arena.base + arena.used
-    arena.used += (size + 63) // 64 * 64
+    cdef int64_t room = (size + FENCE_BYTES + 63) // 64 * 64
+    if arena.base:
+        raise_fence(start + size, room - size)
+    arena.used += room
     return <void*>start
 
 
@@ -49,5 +56,5 @@ cdef int64_t arrange(block_t* block, char* memory) noexcept nogil:
         channel.total = take_registers(&arena, 3)
         channel.tree = take_registers(&arena, plan.channel_plans[c].tree_size)
         channel.ring = take_registers(&arena, length)
-        channel.end = channel.ring + length * LANES
+        channel.end = <double*>(<size_t>channel.ring + length * LANES * sizeof(double))
     return arena.used
