@@ -79,7 +79,7 @@ def test_stepwise_tables_against_matrix_exponentials(rows):
         flow = np.eye(2)
         for width, b_now, g_now in zip(np.diff(edges), b, g, strict=True):
             flow = expm(width * np.array([[-0.01, b_now / r0], [0.045 / r0, -g_now]])) @ flow
-        return np.log(np.linalg.eigvals(flow).max()) / YEAR
+        return np.log(abs(np.linalg.eigvals(flow)).max()) / YEAR
 
     assert pm.extinction_rate(model).value == pytest.approx(-exponent(1), rel=1e-8)
     assert pm.r0(model) == pytest.approx(brentq(exponent, 0.3, 5, xtol=1e-12), rel=1e-8)

@@ -2,8 +2,6 @@
 
 import contextlib
 import functools
-import threading
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymal.delays import Constant
-from pymal.errors import InputError, InputTypeError, ModelError, ModelWarning, unknown_name
+from pymal.errors import InputError, InputTypeError, ModelError, collecting_warnings, unknown_name
 from pymal.fitting.unknowns import allowed_range
 from pymal.interventions.counter import COUNT_STATES, Counter, Flow
 from pymal.language.binding import delay_of
@@ -28,8 +26,6 @@ from pymal.simulation.job import Job, prepare
 INVALID = (ValueError, ArithmeticError)
 # What no other values would mend.
 MISUSE = (InputTypeError, ModelError)
-# Warning filters are the whole process's: two threads that overlap would leave ours on for good.
-_FILTERS = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -181,7 +177,7 @@ def _for_trials(history: History) -> History:
 
     @functools.cache
     def quietly(model: Model) -> Any:
-        with _FILTERS, warnings.catch_warnings(action="ignore", category=ModelWarning):
+        with collecting_warnings():
             return history(model)
 
     return quietly
