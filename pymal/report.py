@@ -3,10 +3,7 @@
 import html
 import math
 import textwrap
-import threading
-import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal, TypeAlias, TypeVar
 
@@ -21,8 +18,8 @@ from pymal.errors import (
     InputError,
     LimitError,
     ModelError,
-    ModelWarning,
     SimulationError,
+    collecting_warnings,
     unknown_name,
 )
 from pymal.language.model import Model
@@ -49,8 +46,6 @@ _TITLES = {
 _GROUPS_SHOWN = 4
 # An R0 this close to 1 is not told from it: `pymal.threshold` lands to either side.
 _AT_THRESHOLD = 1e-10
-# Python's handling of warnings is global, so only one thread at a time may change it.
-_warnings_lock = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -263,7 +258,7 @@ def report(model: Model, *, seed: Seed | None = None) -> Report:
             missing[part] = str(error)
             return None
 
-    with _noting_warnings() as notes:
+    with collecting_warnings() as notes:
         found: dict[str, Any] = {
             "r0": attempt("r0", r0, model),
             "r0_per_cycle": attempt("r0_per_cycle", r0, model, "cycle"),
@@ -282,26 +277,6 @@ def report(model: Model, *, seed: Seed | None = None) -> Report:
         notes=tuple(dict.fromkeys(notes)),
         **found,
     )
-
-
-@contextmanager
-def _noting_warnings() -> Iterator[list[str]]:
-    """Collect this thread's model warnings, and let all others be shown as usual."""
-    notes: list[str] = []
-    thread = threading.get_ident()
-
-    def note(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
-        if issubclass(category, ModelWarning) and threading.get_ident() == thread:
-            notes.append(str(message))
-        else:
-            show(message, category, *where, **more)
-
-    with _warnings_lock, warnings.catch_warnings(action="always", category=ModelWarning):
-        show, warnings.showwarning = warnings.showwarning, note
-        try:
-            yield notes
-        finally:
-            warnings.showwarning = show
 
 
 def _claims(model: Model) -> list[PublishedValue]:
