@@ -4,7 +4,6 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
 from pymal.delays.cells import Cells
@@ -23,7 +22,10 @@ _TERMS_AT_ONCE = 1_000_000
 
 # Derivative k of the Chebyshev polynomial n at 1, as entry (n, k).
 _END_SLOPES = np.array(
-    [[chebyshev.chebder(row, k).sum() for k in range(ORDER)] for row in np.eye(ORDER)]
+    [
+        [math.prod((n * n - j * j) / (2 * j + 1) for j in range(k)) for k in range(ORDER)]
+        for n in range(ORDER)
+    ]
 )
 _SIGNS = (-1.0) ** np.add.outer(np.arange(ORDER), np.arange(ORDER))
 _POWERS = np.arange(1, ORDER + 1)
