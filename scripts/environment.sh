@@ -1,6 +1,8 @@
 # Sourced by the other scripts. `install NAME EXTRAS` makes the virtual environment .venv-NAME if
 # need be, builds this checkout into it, and puts it first on PATH.
 set -euo pipefail
+# Packages are installed uncompiled, so Python must be free to cache what it imports.
+unset PYTHONDONTWRITEBYTECODE
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 
 install() {
