@@ -122,7 +122,6 @@ class Plan:
         until: int,
         rescaling: tuple[Sequence[int], int, int] | None,
         snapshot_step: int,
-        probe: bool,
     ) -> None: ...
 
 @final

@@ -130,7 +130,7 @@ ctypedef struct plan_t:
     const int64_t* stream_noise
     const uint64_t* stream_keys
     const double* floors
-    bint clip, stop_on_failure, stop_on_negative, probe
+    bint clip, stop_on_failure, stop_on_negative
     int64_t times, kept
     const int64_t* time_step
     const double* time_fraction

@@ -40,7 +40,7 @@ def plan_arguments(**changes):
         "filters": [Filter([0.0], [[0, 100, 0]], [1.0])], "filter_index": [[0]],
         "channels": [[0, -1, 0]], "stream_noise": [0], "stream_keys": [[1, 2, 3, 4]], "substeps": 1,
         "nonnegative": [0], "on_negative": "record", "stop_on_failure": False, "jump_steps": [],
-        "until": -1, "rescaling": None, "snapshot_step": 100, "probe": True,
+        "until": -1, "rescaling": None, "snapshot_step": 100,
     } | changes  # fmt: skip
 
 

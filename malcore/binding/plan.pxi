@@ -38,8 +38,6 @@ cdef class Plan(Owner):
         None, or (states, the state that sums log norms, steps between).
     snapshot_step
         The step at which a snapshot is taken, for a worker that is given room for it.
-    probe
-        Whether to estimate the fastest rate along each row's first path.
     """
 
     cdef plan_t layout
@@ -50,7 +48,7 @@ cdef class Plan(Owner):
         int64_t last_step, times, kept, int64_t rows, paths, parameters, initial, past,
         sampled_states, samples, tables, filters, filter_index, channels, stream_noise,
         stream_keys, int64_t substeps, nonnegative, str on_negative, bint stop_on_failure,
-        jump_steps, int64_t until, rescaling, int64_t snapshot_step, bint probe,
+        jump_steps, int64_t until, rescaling, int64_t snapshot_step,
     ):
         cdef plan_t* p = &self.layout
         cdef Program program = kernel.program
@@ -63,7 +61,7 @@ cdef class Plan(Owner):
             raise ValueError(f"phases = {phases} must be 1 or 3.")
         if not (isfinite(t0) and isfinite(dt) and dt > 0):
             raise ValueError(f"t0 = {t0} must be finite, and dt = {dt} finite and positive.")
-        p.phases, p.t0, p.dt, p.sixth, p.probe = phases, t0, dt, dt / 6.0, probe
+        p.phases, p.t0, p.dt, p.sixth = phases, t0, dt, dt / 6.0
         p.last_step = bounded("last_step", last_step, 0, LARGEST_STEP)
         p.first_step = bounded("first_step", first_step, 0, last_step)
         p.snapshot_step = bounded("snapshot_step", snapshot_step, first_step, last_step)

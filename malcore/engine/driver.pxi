@@ -11,10 +11,10 @@ cdef void start(block_t* block) noexcept nogil:
     cdef int64_t i
     block.finished = block.halted = False
     block.next_time = block.next_jump = 0
-    # The first path of each row stands for the rest.
+    # In the probes of the fastest rate, the first path of each row stands for the rest.
     block.next_probe = INT64_MAX
     for i in range(block.used):
-        if plan.probe and block.path[i] == plan.first_path:
+        if block.path[i] == plan.first_path:
             block.next_probe = plan.first_step
     for i in range(plan.states):
         fill(block.floors + i * LANES, plan.floors[i])

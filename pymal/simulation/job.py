@@ -27,7 +27,8 @@ from pymal.simulation.resources import check_memory
 from pymal.simulation.rows import Rows
 from pymal.simulation.streams import as_paths, as_seed, fresh_seed, stream_keys
 
-_METHODS = ("rk4", "euler", "euler-maruyama")
+# Each method, and the values that it stores of a delayed expression a step.
+_PHASES = {"rk4": 3, "euler": 1, "euler-maruyama": 1}
 _ON_NEGATIVE = {"warn": "record", "raise": "stop", "clip": "clip", "ignore": "record"}
 
 # A block of lanes costs about as much as this many runs taken singly.
@@ -77,6 +78,10 @@ class Job:
     on_negative: str
     provenance: Provenance
     step_seconds: float
+
+    @property
+    def phases(self) -> int:
+        return _PHASES[str(self.provenance.method)]
 
     @property
     def paths_a_row(self) -> int:
@@ -174,7 +179,7 @@ def prepare(
 
     lowered = lower(system)
     noises, method, binding = _bound(system, lowered, rows, grid, method, direct)
-    phases = 3 if method == "rk4" else 1
+    phases = _PHASES[method]
     if binding.tables:
         check_tables(lowered, binding, rows, grid)
     if noises and seed is None:
@@ -216,7 +221,6 @@ def prepare(
         until=-1 if system.until is None else system.until,
         rescaling=system.rescaling,
         snapshot_step=grid.whole,
-        probe=True,
     )
     check_memory(plan.worker_bytes, lambda: "The past that the delays reach", "Use a larger dt.")
     return Job(
@@ -268,7 +272,7 @@ def _bound(
 ) -> tuple[dict[str, int], str, Binding]:
     """The live noises, numbered, the method and the binding. A model remembers its latest."""
     if method is not None:
-        _check_choice("method", method, _METHODS)
+        _check_choice("method", method, _PHASES)
     key = (lowered, grid.t0, grid.dt, method, direct)
     remembered = None if rows.changes or rows.schedule else rows.model.__dict__
     latest = remembered.get("_bound") if remembered else None
@@ -281,7 +285,7 @@ def _bound(
                 "method='euler-maruyama', or set the intensities to zero."
             )
         method = "euler-maruyama" if noises else method or "rk4"
-        binding = bind(lowered, rows, grid, 3 if method == "rk4" else 1, direct)
+        binding = bind(lowered, rows, grid, _PHASES[method], direct)
         latest = key, (noises, method, binding)
         if remembered:
             remembered["_bound"] = latest

@@ -39,7 +39,7 @@ def snapshot_of(job: Job, rows: Floats) -> dict[str, Any]:
         "streams": {
             name: {"words": take(4).astype(np.uint32), "normal": take()} for name in _streams(job)
         },
-        "past": {key: take(window, _phases(job)) for key, window in _windows(job).items()},
+        "past": {key: take(window, job.phases) for key, window in _windows(job).items()},
     }
 
 
@@ -51,7 +51,7 @@ def restored_rows(job: Job, snapshot: Mapping[str, Any]) -> Floats:
         parts += [(stream["words"], (4,)), (stream["normal"], ())]
     for key, window in _windows(job).items():
         past = _entry(snapshot["past"], key)
-        parts.append((past[:, max(past.shape[1] - window, 0) :], (window, _phases(job))))
+        parts.append((past[:, max(past.shape[1] - window, 0) :], (window, job.phases)))
     for part, shape in parts:
         if part.shape != (job.plan.runs, *shape):
             raise FileFormatError(
@@ -101,10 +101,6 @@ def _entry(stored: Mapping[str, Floats], key: str) -> Floats:
 
 def _streams(job: Job) -> list[str]:
     return [name for name in job.system.noises if name in job.noises]
-
-
-def _phases(job: Job) -> int:
-    return 3 if job.provenance.method == "rk4" else 1
 
 
 def _stored(value: Any) -> Any:
