@@ -16,7 +16,7 @@ class Operation(NamedTuple):
     Attributes
     ----------
     name
-        NumPy's name for the function, where NumPy has it.
+        The function's name in NumPy or in ``scipy.special``, where one of them has it.
     arity
         Number of operands.
     c
@@ -97,6 +97,9 @@ OPERATIONS: tuple[Operation, ...] = (
     Operation("multiply_subtract", 3, "a * b - c", None),
     Operation("subtract_product", 3, "c - a * b", None),
     Operation("multiply_multiply", 3, "a * b * c", None),
+    # An operation's place is its opcode, so new ones go last.
+    _libm("erf", "erf", lambda np, r, a: 2.0 / math.sqrt(math.pi) * np.exp(-a * a)),
+    _libm("erfc", "erfc", lambda np, r, a: -2.0 / math.sqrt(math.pi) * np.exp(-a * a)),
 )
 
 OPCODES: dict[str, int] = {operation.name: code for code, operation in enumerate(OPERATIONS)}

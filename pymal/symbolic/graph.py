@@ -154,7 +154,11 @@ def compute(op: str, *operands: Any) -> Any:
         return 1.0 * np.maximum(np.searchsorted(operands[0], operands[1], side="right") - 1, 0)
     if op == "pick":
         return np.take(operands[0], np.asarray(operands[1], dtype=np.intp), mode="clip")
-    return 1.0 * getattr(np, op)(*operands)
+    if hasattr(np, op):
+        return 1.0 * getattr(np, op)(*operands)
+    from scipy import special
+
+    return getattr(special, op)(*operands)
 
 
 def apply(op: str, *args: Node) -> Node:
