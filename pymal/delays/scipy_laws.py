@@ -14,7 +14,7 @@ from pymal.delays.approximation import NEGLIGIBLE, approximate
 from pymal.delays.base import HEAVY_TAIL_REMEDY, TAIL_MASS, Density, Distribution, Measure
 from pymal.delays.empirical import Empirical
 from pymal.delays.families import Gamma
-from pymal.errors import InputError, InputTypeError, LimitError
+from pymal.errors import InputError, InputTypeError, LimitError, ModelWarning, warn
 from pymal.parameters import Convert, Data
 from pymal.parameters.fields import Floats
 
@@ -31,7 +31,14 @@ def wrap(law: Any, name: str) -> Distribution:
                 f"{name} is the family {law.name}, not a frozen distribution: call it with its "
                 "parameters, as in scipy.stats.gamma(4, scale=2.5)."
             )
-        law = law.freeze()
+        law = scipy_objects.frozen(law)
+    elif lost := scipy_objects.lost_in_freezing(law):
+        warn(
+            f"{name} is a frozen {type(law.dist).__name__}, and SciPy's freezing puts "
+            f"{', '.join(lost)} back to the default, whatever you gave. Pass the object without "
+            "calling or freezing it, or make these shape parameters.",
+            ModelWarning,
+        )
     with np.errstate(all="ignore"):
         low, high = law.support()
     if np.ndim(low) or np.ndim(high):
@@ -41,7 +48,9 @@ def wrap(law: Any, name: str) -> Distribution:
     wrapper = _wrapper_class(law)(law=law)
     if not (low <= high and low < math.inf):
         raise InputError(f"{name} = {wrapper!r} has invalid parameters: see SciPy's manual.")
-    if low < 0 and (negative := float(wrapper._call("cdf", -1e-300))) > 0:
+    # As much may be left out below zero as in the far tail. A table's lags are used as they are.
+    allowed = 0.0 if isinstance(wrapper, SciPyTable) else TAIL_MASS
+    if low < 0 and (negative := float(wrapper._call("cdf", -1e-300))) > allowed:
         raise InputError(
             f"{name} = {wrapper!r} has mass {negative:.3g} below zero, but a delay cannot be "
             "negative. Use pm.delays.Gamma(mean=, sd=), or truncate it at zero, as "
@@ -55,7 +64,7 @@ def _wrapper_class(law: Any) -> type["_SciPy"]:
     family = scipy_objects.stock_name(getattr(law, "dist", None))
     if family == "uniform" or scipy_objects.table(law):
         return SciPyTable
-    if family in ("gamma", "erlang", "expon"):
+    if family in ("gamma", "erlang", "expon") and scipy_objects.arguments(law)["loc"] >= 0:
         return SciPyGamma
     return SciPyDiscrete if scipy_objects.is_discrete(law) else SciPyDensity
 
@@ -237,6 +246,8 @@ class SciPyDiscrete(_UnknownTail):
     @cached_property
     def _first(self) -> float:
         low = float(self.law.support()[0])
+        if low == -math.inf and hasattr(self.law, "dist"):
+            return scipy_objects.arguments(self.law)["loc"] % 1
         return low + math.ceil(-low) if -math.inf < low < 0 else self._start
 
     def _log_density(self, distances: Floats, middle: float) -> tuple[Floats, Floats]:

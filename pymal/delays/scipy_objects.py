@@ -1,7 +1,9 @@
 """Reading SciPy's distribution objects: the frozen ones, and the newer kind."""
 
+import copy
 import copyreg
 import functools
+import inspect
 import re
 import sys
 from typing import Any
@@ -18,6 +20,29 @@ def is_scipy(value: Any) -> bool:
 def is_family(law: Any) -> bool:
     """Whether `law` is like ``scipy.stats.gamma``, which freezing makes one distribution of."""
     return hasattr(law, "freeze")
+
+
+def frozen(family: Any) -> Any:
+    """`family`, which has no shape parameters, as a frozen distribution with all its attributes.
+
+    SciPy's own ``freeze`` calls the class anew, with only the arguments that SciPy knows.
+    """
+    from scipy import stats
+
+    law = stats.poisson(1) if hasattr(family, "pmf") else stats.expon()
+    law.dist, law.args = copy.copy(family), ()
+    law.a, law.b = family.support()
+    return law
+
+
+def lost_in_freezing(law: Any) -> list[str]:
+    """The arguments of a user's class that went back to their defaults when `law` was frozen."""
+    family: Any = getattr(law, "dist", None)
+    if not is_family(family) or type(family).__init__.__module__.startswith("scipy."):
+        return []
+    _, *taken = inspect.signature(type(family).__init__).parameters.values()
+    kept = family._updated_ctor_param()
+    return [p.name for p in taken if p.default is not p.empty and p.name not in kept]
 
 
 def stock_name(family: Any) -> str | None:
@@ -73,18 +98,32 @@ def describe(law: Any) -> str:
 
 
 def allow_pickling(law: Any) -> None:
-    """Teach pickle the classes in `law` that ``make_distribution`` made, which are local ones.
+    """Teach pickle and copy the classes in `law` that they would refuse or get wrong.
 
     A model keeps the object that it was given, so it could not otherwise reach another process.
     """
     for part in (*getattr(law, "components", ()), getattr(law, "_dist", None)):
         if part is not None:
             allow_pickling(part)
+    chooses_class = any("__new__" in vars(base) for base in type(law).__mro__[:-1])
+    if chooses_class and hasattr(law, "_original_parameters"):
+        copyreg.pickle(type(law), _with_its_class)
+    # The classes that make_distribution makes are local ones.
     sources = (getattr(member, "__self__", None) for member in vars(type(law)).values())
     family = next(filter(is_family, sources), None)
     if family is not None and hasattr(law, "_original_parameters"):
         source = stock_name(family) or family
         copyreg.pickle(type(law), lambda made: (_remade, (source, made._original_parameters)))
+
+
+def _with_its_class(law: Any) -> tuple[Any, ...]:
+    """Pickle calls ``__new__`` with no arguments, and ``Normal``'s then gives a standard normal."""
+    return _blank, (type(law),), vars(law)
+
+
+def _blank(kind: type) -> Any:
+    copyreg.pickle(kind, _with_its_class)  # this process may send it on
+    return object.__new__(kind)
 
 
 def _remade(source: Any, parameters: dict[str, Any]) -> Any:
