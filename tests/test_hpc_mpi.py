@@ -40,6 +40,11 @@ def test_ranks_change_no_bit(tmp_path, ranks):
         with Ranks(comm) as shared:
             threads = shared.gather(shared.workers(None) or available_cpus())
         assert min(threads) >= 1 and sum(threads) <= max(available_cpus(), comm.size)
+
+        from pymal.simulation.resources import available_memory
+        whole = available_memory()
+        with Ranks(comm):
+            assert available_memory() < 1.4 * whole / comm.size
     """
     assert "99/99" in finish(start(tmp_path, code, ranks=ranks))
     for name, options in CALLS.items():

@@ -22,10 +22,8 @@ of who has failed and who is waiting, and enter a blocking call only when it sho
 about to. A working rank looks at the sum in `poll`.
 """
 
-import os
 import pickle
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -41,7 +39,7 @@ from pymal.simulation.execution import Batch, execute, new_batch, progress_bar
 from pymal.simulation.identity import describe, difference, identity_of
 from pymal.simulation.incidents import Findings, raise_if_halted
 from pymal.simulation.job import Job
-from pymal.simulation.resources import as_count, available_cpus
+from pymal.simulation.resources import as_count, available_cpus, own_place, shared_with
 from pymal.simulation.streams import fresh_seed
 
 T = TypeVar("T")
@@ -83,9 +81,15 @@ class Ranks:
 
     def __enter__(self) -> Self:
         if self.size > 1:
+            from mpi4py import MPI
+
             # Our own copy, so that no message is mistaken for one of the user's.
             self._comm = self._comm.Dup()
             self._sent, self._received, self._sum = np.zeros((3, 4))
+            node = self._comm.Split_type(MPI.COMM_TYPE_SHARED)
+            self._sharing = shared_with(node.allgather(own_place()))
+            node.Free()
+            self._sharing.__enter__()
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
@@ -95,6 +99,7 @@ class Ranks:
                 if not self._ended:
                     self.meet()
             finally:
+                self._sharing.__exit__(None, None, None)
                 self._comm.Free()
 
     @property
@@ -125,24 +130,9 @@ class Ranks:
 
     def workers(self, workers: Any) -> int | None:
         """The threads for this rank: as given, or else its part of the CPUs that it shares."""
-        given = None if workers is None else as_count("workers", workers)
-        if self.size == 1:
-            return given
-        from mpi4py import MPI
-
-        affinity = getattr(os, "sched_getaffinity", None)
-        mine = affinity(0) if affinity else set(range(os.cpu_count() or 1))
-        self.meet()
-        node = self._comm.Split_type(MPI.COMM_TYPE_SHARED)
-        neighbours = node.allgather(mine)
-        node.Free()
-        users = Counter(cpu for cpus in neighbours for cpu in cpus)
-        fair = int(sum(1 / users[cpu] for cpu in mine) + 1e-9)
-        limit = available_cpus()
-        if limit < len(mine) and not os.environ.get("OMP_NUM_THREADS"):
-            # A control group's quota, which the neighbours share too.
-            limit //= max(users[cpu] for cpu in mine)
-        return given or max(1, min(fair, limit))
+        if workers is not None:
+            return as_count("workers", workers)
+        return None if self.size == 1 else available_cpus()
 
     def share(self, count: int, rank: int | None = None) -> range:
         """A rank's part of ``range(count)``, by default this one's. Parts follow in rank order."""
