@@ -1,11 +1,13 @@
 """One versioned .npz file holding a tree of plain data: a JSON header and named arrays."""
 
 import contextlib
+import errno
 import json
 import math
 import os
 import secrets
 import shutil
+import stat
 import tokenize
 import zipfile
 import zlib
@@ -104,13 +106,19 @@ def _replacing(path: str) -> Iterator[IO[bytes]]:
     exists = os.path.exists(target)
     if path.endswith(os.sep) or (exists and not os.path.isfile(target)):
         raise InputError(f"path = {path!r} is a directory or a device: give a file's name.")
+    # A rename asks only the directory's permission. To root, os.access allows everything.
+    if exists and not (os.access(target, os.W_OK) and os.stat(target).st_mode & 0o222):
+        raise PermissionError(
+            errno.EACCES,
+            f"Could not save {path!r}: it is write-protected, and was left as it is. Make it "
+            "writable, or save elsewhere",
+        )
     folder = os.path.dirname(target)
     temporary = os.path.join(folder, f".pymal-{secrets.token_hex(8)}.tmp")
     try:
         with open(temporary, "xb") as file:
             if exists:
-                with contextlib.suppress(OSError):  # not every file system has modes
-                    shutil.copymode(target, temporary)
+                _copy_access(target, temporary)
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -131,6 +139,21 @@ def _replacing(path: str) -> Iterator[IO[bytes]]:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+
+
+def _copy_access(old: str, new: str) -> None:
+    """Give `new` the group, owner, mode and access lists of `old`, as far as this user may."""
+    status = os.stat(old)
+    for owner, group in ((-1, status.st_gid), (status.st_uid, -1)):
+        with contextlib.suppress(OSError):
+            os.chown(new, owner, group)
+    with contextlib.suppress(OSError):  # not every file system has modes
+        shutil.copystat(old, new)
+        os.utime(new)
+    if os.stat(new).st_gid != status.st_gid:
+        # The old group's rights must not pass to another, so it gets those of everybody.
+        with contextlib.suppress(OSError):
+            os.chmod(new, (status.st_mode & 0o707) | (status.st_mode & stat.S_IRWXO) << 3)
 
 
 def _check_size(archive: zipfile.ZipFile, name: str, size: int) -> None:

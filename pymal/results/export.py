@@ -19,7 +19,9 @@ class Labelled(NamedTuple):
 def to_xarray(labelled: Labelled, attributes: Mapping[str, Any]) -> Any:
     xarray = _library("xarray")
     variables, coordinates = _without_clashes(labelled)
-    return xarray.Dataset(dict(variables), coords=dict(coordinates), attrs=dict(attributes))
+    # Classic netCDF, which SciPy writes, has no integers of more than 32 bits.
+    large = {n: str(v) for n, v in attributes.items() if type(v) is int and abs(v) >= 2**31}
+    return xarray.Dataset(dict(variables), coords=dict(coordinates), attrs={**attributes, **large})
 
 
 def to_dataframe(labelled: Labelled, attributes: Mapping[str, Any]) -> Any:

@@ -22,6 +22,8 @@ _NO_KEYS = np.empty((0, 4), dtype=np.uint64)
 def as_seed(seed: Any) -> Seed | None:
     if seed is None or isinstance(seed, np.random.SeedSequence):
         return seed
+    if isinstance(seed, str) and seed.isdecimal():
+        return int(seed)  # as an export's attrs hold a large one
     try:
         number = operator.index(seed)
     except TypeError:
