@@ -150,3 +150,31 @@ def test_no_text_or_number_of_the_users_reaches_the_source():
         for backend in ("tape", "native")
     ]
     np.testing.assert_array_equal(*both)
+
+
+def test_cc_may_hold_a_launcher_and_arguments(tmp_path, monkeypatch):
+    launcher = tmp_path / "my launcher"
+    launcher.write_text('#!/bin/sh\necho "$@" > "$0.log"\nexec "$@"\n')
+    launcher.chmod(0o700)
+    monkeypatch.setenv("CC", f"'{launcher}' cc -ffast-math -DPLAIN=$HOME")
+    native = run(unseen_model(), "native")
+    assert (tmp_path / "my launcher.log").read_text().startswith("cc -ffast-math -DPLAIN=$HOME ")
+    assert np.array_equal(native["x"], run(unseen_model(), "tape")["x"])
+    assert sys.float_info.min / 2 > 0  # fast math would turn off subnormals in the whole process
+
+
+def test_a_missing_cc_is_named(monkeypatch):
+    monkeypatch.setenv("CC", "no-such-compiler -O1")
+    with pytest.warns(UserWarning, match="CC names 'no-such-compiler'"):
+        run(unseen_model(), "native")
+
+
+@pytest.mark.parametrize("variable", ["MALCORE_CACHE", "XDG_CACHE_HOME"])
+def test_a_tilde_in_the_cache_is_the_home_directory(tmp_path, monkeypatch, variable):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("MALCORE_CACHE")
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.setenv(variable, "~/k")
+    run(unseen_model(), "native")
+    assert len(list((tmp_path / "home/k").rglob("*.kernel"))) == 1
+    assert not (tmp_path / "~").exists()

@@ -8,10 +8,12 @@ import contextlib
 import hashlib
 import os
 import platform
+import shlex
 import shutil
 import subprocess
 import sys
 import tempfile
+import warnings
 from functools import cache
 from pathlib import Path
 
@@ -32,8 +34,12 @@ class NativeUnavailable(ValueError, RuntimeError):
 
 def cache_directory() -> Path:
     if chosen := os.environ.get("MALCORE_CACHE"):
-        return Path(chosen).absolute()
-    base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+        if (expanded := os.path.expanduser(chosen)).startswith("~"):
+            raise NativeUnavailable(
+                f"MALCORE_CACHE = {chosen!r} names an unknown home directory: give a full path"
+            )
+        return Path(expanded).absolute()
+    base = os.path.expanduser(os.environ.get("XDG_CACHE_HOME") or "~/.cache")
     if not os.path.isabs(base):
         raise NativeUnavailable("there is no home directory for the cache: set MALCORE_CACHE")
     return Path(base, "malcore")
@@ -83,7 +89,7 @@ def compiled_kernel(program: Program, lanes: int) -> Kernel:
 
 
 def _entry(program: Program, lanes: int) -> Path:
-    key = (program.digest, lanes, simd_level(), _build())
+    key = (program.digest, lanes, simd_level(), _build(), _chosen_compiler()[1:])
     return cache_directory() / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:40]}.kernel"
 
 
@@ -105,19 +111,40 @@ def _check_private(directory: Path) -> None:
         )
 
 
-def _compiler() -> str:
-    for name in (os.environ.get("CC"), "cc", "gcc", "clang"):
-        if name and (path := shutil.which(name)):
-            return os.path.abspath(path)
+def _chosen_compiler() -> list[str]:
+    """The words of ``CC``, which may hold a launcher and arguments. No shell sees them."""
+    text = os.environ.get("CC", "")
+    if not text or shutil.which(text):  # a path may have spaces
+        return [text] if text else []
+    try:
+        return [os.path.expanduser(word) for word in shlex.split(text)]
+    except ValueError:  # an open quote
+        return [text]
+
+
+def _compiler() -> list[str]:
+    chosen = _chosen_compiler()
+    for command in (chosen, ["cc"], ["gcc"], ["clang"]):
+        if command and (path := shutil.which(command[0])):
+            if chosen and command is not chosen:
+                warnings.warn(
+                    f"CC names {chosen[0]!r}, which was not found, so {path} is used: correct CC "
+                    "or unset it.",
+                    stacklevel=2,
+                )
+            return [os.path.abspath(path), *command[1:]]
     raise NativeUnavailable("there is no C compiler on PATH: install gcc or clang")
 
 
-def _compile(compiler: str, source: str, directory: Path) -> Path:
+def _compile(compiler: list[str], source: str, directory: Path) -> Path:
     (directory / "kernel.c").write_text(source)
     flags = ["-O2", "-shared", "-fPIC", *ARITHMETIC_FLAGS, *SIMD_FLAGS[simd_level()]]
+    if len(compiler) > 1:
+        # Later flags win, and a kernel must give the tape's bits whatever CC asks for.
+        flags = ["-fno-fast-math", "-fno-unsafe-math-optimizations", *flags]
     try:
         done = subprocess.run(
-            [compiler, *flags, "-o", "kernel.so", "kernel.c"],
+            [*compiler, *flags, "-o", "kernel.so", "kernel.c"],
             cwd=directory,
             stdin=subprocess.DEVNULL,
             capture_output=True,
@@ -127,7 +154,9 @@ def _compile(compiler: str, source: str, directory: Path) -> Path:
         raise NativeUnavailable(f"the C compiler did not run ({error})") from error
     if done.returncode:
         complaint = done.stderr.decode(errors="replace").strip()[-500:]
-        raise NativeUnavailable(f"the C compiler {compiler} failed: {complaint or 'no message'}")
+        raise NativeUnavailable(
+            f"the C compiler {shlex.join(compiler)} failed: {complaint or 'no message'}"
+        )
     return directory / "kernel.so"
 
 
