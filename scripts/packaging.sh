@@ -31,6 +31,8 @@ run_without_compiler from-git
 run_without_compiler from-wheel
 
 echo "Testing the wheel with $oldest"
-cd source/tests
+# The tests come from the sdist, which must hold all that they read.
+tar -xzf dist/*.tar.gz
+cd pymal_epi-*/tests
 PATH="$work/from-wheel/bin:$PATH" OPENBLAS_NUM_THREADS=1 \
     pytest -q -n auto --maxprocesses 8 --dist worksteal -m "not heavy" "$@"
