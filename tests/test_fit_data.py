@@ -1,6 +1,7 @@
 """Which interval each count covers, and what is refused."""
 
 import datetime
+import re
 
 import numpy as np
 import pandas as pd
@@ -210,3 +211,107 @@ def test_monthly_dates_are_not_predicted_as_the_datas_weeks(period):
         weekly.predict([500], months)
     assert_allclose(weekly.predict([500], months, period="month"), expected(MONTHS))
     assert_allclose(weekly.predict([500], WEDNESDAYS), expected(weeks_from(7)))
+
+
+@pytest.mark.parametrize("day", [27, 28, 29, 30, 31])
+@pytest.mark.parametrize("months", [1, 3])
+def test_months_dated_near_their_end_leave_no_day_out(day, months):
+    periods = pd.period_range("2019-11", "2021-11", freq="M")[::months]
+    dates = [datetime.date(p.year, p.month, min(day, p.days_in_month)) for p in periods]
+    t = np.array([(date - datetime.date(2020, 1, 1)).days for date in dates])
+    spans = np.column_stack([t[:-1], t[1:]])
+    ended = likelihood(dated(dates[1:]), dated="end")
+    assert_allclose(ended.predict([500]), expected(spans + 1))
+    assert_allclose(likelihood(dated(dates[:-1]), dated="start").predict([500]), expected(spans))
+    february = 15 // months
+    assert_allclose(ended.predict([500], [dates[february]]), expected(spans + 1)[february - 1])
+
+
+def misread(dates):
+    """As pandas reads dates that were written day first."""
+    return pd.to_datetime(list(dates.strftime("%d/%m/%Y")), format="mixed")
+
+
+@pytest.mark.parametrize(
+    ("dates", "apart"),
+    [
+        (pd.date_range("2020-01-01", periods=12, freq="MS"), "month"),
+        (pd.date_range("2020-11-01", periods=30, freq="MS").delete(4), "month"),
+        (pd.date_range("2020-01-01", periods=9, freq="MS") + pd.Timedelta(days=4), "month"),
+        (pd.date_range("2020-01-01", periods=8, freq="QS"), "quarter"),
+        (pd.date_range("2020-01-01", periods=52, freq="7D"), "week"),
+        (pd.date_range("2020-01-01", periods=366), "day"),
+    ],
+)
+def test_dates_with_day_and_month_exchanged(dates, apart):
+    message = f"exchanged they are a {apart} apart.*dayfirst=True"
+    with pytest.warns(pm.ModelWarning, match=message):
+        pm.model_time(misread(dates), ORIGIN)
+    with pytest.warns(pm.ModelWarning, match=message):
+        likelihood(dated(misread(dates)), state="N")
+    for right in (dates, dates[::-1], np.random.default_rng(0).permutation(dates)):
+        pm.model_time(list(right), ORIGIN)
+
+
+def test_a_fit_keeps_its_warning_of_months_read_as_days():
+    months = pd.date_range(ORIGIN, periods=12, freq="MS")
+    data = dated(misread(months), 5 * months.days_in_month)
+    options = {"origin": ORIGIN, "dt": 1, "errors": "poisson", "starts": 1}
+    with pytest.warns(pm.ModelWarning, match="2020-01-02 would be 2020-02-01") as caught:
+        result = pm.fit(Arrivals(), data, {"N": 0}, "rate", **options)
+    assert result.warnings == tuple(str(warning.message) for warning in caught)
+    with pytest.warns(pm.ModelWarning, match="edges: the dates all fall on days 1 to 12"):
+        likelihood([1] * 11, edges=data.index)
+    likelihood(data, period="day")
+    likelihood(data.to_period("D"))
+    likelihood(dated(pd.date_range(ORIGIN, periods=12)))
+
+
+@pytest.mark.parametrize(
+    ("dates", "choice", "middle"),
+    [
+        (pd.date_range(ORIGIN, periods=3, freq="MS"), 0, 15.5),
+        (days("2020-01-31", "2020-02-29"), 0, 15.5),
+        (pd.date_range(ORIGIN, periods=3, freq="QS"), 0, 45.5),
+        (days("2020-01-01", "2021-01-01"), 0, 183),
+        (pd.date_range(ORIGIN, periods=3), 0, 0.5),
+        (WEDNESDAYS, 0, 10.5),
+        (WEDNESDAYS, 1, 4.5),
+    ],
+)
+def test_the_advice_on_making_periods_gives_the_true_middles(dates, choice, middle):
+    with pytest.raises(pm.InputError, match="to_period") as caught:
+        pm.model_time(dates, ORIGIN, at="middle")
+    advised = re.findall(r"'([A-Z-]+)'", str(caught.value))[choice]
+    assert pm.model_time(dates.to_period(advised), ORIGIN, at="middle")[0] == middle
+
+
+@pytest.mark.parametrize("form", ["polars", "arrow", "chunked", "pandas on arrow"])
+@pytest.mark.parametrize("zone", ["Asia/Seoul", "America/New_York"])
+def test_columnar_dates_keep_their_local_clock(form, zone):
+    pa = pytest.importorskip("pyarrow")
+    local = pd.date_range(ORIGIN, periods=5, freq="MS", tz=zone)
+    column = pa.array(local)
+    pairs = pa.table({"start": column[:-1], "end": column[1:]})
+    if form == "polars":
+        column, pairs = map(pytest.importorskip("polars").from_arrow, (column, pairs))
+    elif form == "chunked":
+        column = pa.chunked_array([column[:2], column[2:]])
+    elif form == "pandas on arrow":
+        column = pd.Series(column, dtype=pd.ArrowDtype(column.type))
+        pairs = pairs.to_pandas(types_mapper=pd.ArrowDtype)
+    for origin in (ORIGIN, column[0], local[0].tz_convert("UTC")):
+        assert_allclose(pm.model_time(column, origin), [0, 31, 60, 91, 121])
+    assert pm.model_time(column[1], ORIGIN) == 31
+    for timing in ({"times": column[:4]}, {"edges": column}, {"edges": pairs}):
+        assert_allclose(likelihood([1] * 4, **timing).predict([500]), expected(MONTHS))
+    with pytest.raises(pm.InputError, match="holds dates"):
+        pm.forcing.Table(column, range(5))
+
+
+def test_xarray_dates_keep_their_local_clock():
+    xr = pytest.importorskip("xarray")
+    dates = xr.DataArray([1, 2, 3], {"t": pd.date_range(ORIGIN, periods=3, tz="Asia/Seoul")}).t
+    if getattr(dates.to_index(), "tz", None) is None:
+        pytest.skip("this xarray drops time zones")
+    assert_allclose(pm.model_time(dates, ORIGIN), [0, 1, 2])

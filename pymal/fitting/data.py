@@ -11,7 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymal.errors import InputError, InputTypeError
-from pymal.fitting.dates import Calendar, are_periods, as_dates, holds_dates, instants, intervals
+from pymal.fitting.dates import (
+    Calendar,
+    are_periods,
+    as_dates,
+    holds_dates,
+    instants,
+    intervals,
+    warn_if_swapped,
+)
+from pymal.forcing.times import from_columnar
 from pymal.parameters.fields import Floats, as_numbers
 
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -23,6 +32,7 @@ class Timing(NamedTuple):
     spans: Floats
     calendar: Calendar
     labels: Any
+    warnings: tuple[str, ...] = ()
 
     def row(self, row: int) -> str:
         return f"row {row} ({str(self.labels[row]).removesuffix(' 00:00:00')})"
@@ -34,6 +44,7 @@ class Observations(NamedTuple):
     values: Floats
     spans: Floats
     calendar: Calendar
+    warnings: tuple[str, ...] = ()
 
 
 def read_timing(
@@ -45,16 +56,18 @@ def read_timing(
     if edges is not None:
         if not counted:
             raise InputTypeError("A state is observed at instants: give times= instead of edges=.")
-        return _from_edges(edges, calendar)
+        return _from_edges(from_columnar(edges), calendar)
     name, given = (name, index) if times is None else ("times", times)
     if given is not None and holds_dates(given):
         dates = as_dates(name, given)
         calendar = calendar.anchored(dates)
+        warnings = warn_if_swapped(name, dates, calendar)
         if counted:
-            return Timing(*intervals(name, dates, calendar), dates)
+            return Timing(*intervals(name, dates, calendar), dates, warnings)
         if calendar.period is not None:
             raise InputTypeError("A state is observed at instants: leave out period=.")
-        return Timing(np.repeat(instants(dates, calendar, "dated")[:, None], 2, 1), calendar, dates)
+        spans = np.repeat(instants(dates, calendar, "dated")[:, None], 2, 1)
+        return Timing(spans, calendar, dates, warnings)
     if hasattr(times, "iloc") and holds_dates(times.index):
         raise InputTypeError("times is a Series of numbers indexed by dates: give its .index.")
     if counted:
@@ -78,6 +91,7 @@ def _from_edges(edges: Any, calendar: Calendar) -> Timing:
         if are_periods(dates):
             raise InputTypeError("edges holds periods: give those as times=, or give dates.")
     calendar = _undated(calendar, "edges", dates)
+    warnings = () if dates is None else warn_if_swapped("edges", dates, calendar)
     if dates is None:
         ends = as_numbers("edges", edges)
     else:
@@ -88,7 +102,7 @@ def _from_edges(edges: Any, calendar: Calendar) -> Timing:
             f"edges has shape {ends.shape}: give the increasing edges of the intervals, or one "
             "(start, end) a count."
         )
-    timing = Timing(spans, calendar, [f"t = {a:.12g} to {b:.12g}" for a, b in spans])
+    timing = Timing(spans, calendar, [f"t = {a:.12g} to {b:.12g}" for a, b in spans], warnings)
     for row in np.flatnonzero(spans[:, 1] <= spans[:, 0])[:1].tolist():
         raise InputError(
             f"edges, {timing.row(row)}: the interval does not go forward. Give increasing edges, "
@@ -147,7 +161,7 @@ def read_data(
     _check_apart(timing, order.tolist())
     if cells.ndim == 2 and len(cells) == 1:
         values = values[0]
-    return Observations(values[..., order], timing.spans[order], timing.calendar)
+    return Observations(values[..., order], timing.spans[order], timing.calendar, timing.warnings)
 
 
 def _check_in_order(index: Any) -> None:

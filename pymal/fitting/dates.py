@@ -5,25 +5,38 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from pymal.errors import InputError, InputTypeError, unknown_name
-from pymal.forcing.times import DAYS_A_UNIT, YEAR_FIRST, unit_name
+from pymal.errors import InputError, InputTypeError, unknown_name, warn
+from pymal.fitting.spacing import (
+    DAY,
+    DAYS,
+    MONTHS,
+    day_in,
+    day_of_month,
+    evident_period,
+    evident_position,
+    how_to_make_periods,
+    seem_swapped,
+    shared_day,
+)
+from pymal.forcing.times import DAYS_A_UNIT, YEAR_FIRST, from_columnar, unit_name
 from pymal.parameters.fields import Floats, as_number
 
 Position = Literal["start", "middle", "end"]
 
 _SHARES = {"start": 0.0, "middle": 0.5, "end": 1.0}
-_DAYS = {"day": 1, "week": 7}
-_MONTHS = {"month": 1, "quarter": 3, "year": 12}
-_DAY = np.timedelta64(1, "D")
 
 
 class Calendar(NamedTuple):
-    """How dates are read: the arguments of `pymal.fit` with these names."""
+    """How dates are read: the arguments of `pymal.fit` with these names.
+
+    `day` is the day of the month that the data's dates share, which 28 February alone cannot show.
+    """
 
     origin: Any
     time_unit: str
     period: str | float | None = None
     dated: str | None = None
+    day: int | None = None
 
     def anchored(self, dates: Any) -> "Calendar":
         """With the origin as a reading of the clock in the time zone of `dates`."""
@@ -42,7 +55,7 @@ class Calendar(NamedTuple):
         return self._replace(origin=np.datetime64(origin.tz_localize(None).to_datetime64(), "us"))
 
     def times(self, moments: Any) -> Floats:
-        return np.asarray((moments - self.origin) / _DAY / _days_a_unit(self.time_unit))
+        return np.asarray((moments - self.origin) / DAY / _days_a_unit(self.time_unit))
 
     def moments(self, times: Floats) -> Any:
         seconds = np.round(times * _days_a_unit(self.time_unit) * 86400)
@@ -59,8 +72,8 @@ def model_time(
     Parameters
     ----------
     dates
-        One date or many: pandas, NumPy or `datetime` dates, periods, or text such as
-        ``"2020-03-01"``. A date without a time of day stands for the midnight that begins it.
+        One date or many: pandas, polars, Arrow, NumPy or `datetime` dates, periods, or text such
+        as ``"2020-03-01"``. A date without a time of day stands for the midnight that begins it.
     origin
         The date of t = 0.
     time_unit
@@ -74,9 +87,12 @@ def model_time(
     float or numpy.ndarray
         In the order given.
     """
+    dates = from_columnar(dates)
     single = np.ndim(dates) == 0
     index = as_dates("dates", [dates] if single else dates)
-    times = instants(index, Calendar(origin, time_unit, dated=at).anchored(index), "at")
+    calendar = Calendar(origin, time_unit, dated=at).anchored(index)
+    warn_if_swapped("dates", index, calendar)
+    times = instants(index, calendar, "at")
     return float(times[0]) if single else times
 
 
@@ -92,9 +108,11 @@ def as_dates(name: str, given: Any) -> Any:
     """A DatetimeIndex or a PeriodIndex with no date missing."""
     import pandas as pd
 
+    given = from_columnar(given)
     if np.ndim(given) != 1 or not len(given):
         raise InputError(f"{name} has shape {np.shape(given)}: give a list of at least one date.")
-    index = pd.Index(given)
+    # xarray keeps its time zone only by this route.
+    index = given.to_index() if hasattr(given, "to_index") else pd.Index(given)
     for row in np.flatnonzero(pd.isna(index.to_flat_index()))[:1]:
         raise InputError(f"{name}, row {row}: the date is missing. Give it, or drop the row.")
     if all(isinstance(entry, pd.Period) and entry.freq == index[0].freq for entry in index):
@@ -102,6 +120,9 @@ def as_dates(name: str, given: Any) -> Any:
     if isinstance(index, pd.DatetimeIndex):
         return index
     stamps = [_timestamp(f"{name}, row {row}", entry) for row, entry in enumerate(index)]
+    if len({str(stamp.tz) for stamp in stamps}) == 1:
+        # The zone is kept, so that an origin in another can be converted.
+        return pd.DatetimeIndex(stamps)
     return pd.DatetimeIndex([stamp.tz_localize(None) for stamp in stamps])
 
 
@@ -111,7 +132,7 @@ def instants(dates: Any, calendar: Calendar, argument: str) -> Floats:
         if calendar.dated is not None:
             raise InputError(
                 f"{argument} = {calendar.dated!r} picks a point of a period, but these dates are "
-                "instants: leave it out, or give periods, as from index.to_period('D')."
+                f"instants: leave it out, or give periods. {how_to_make_periods(_days(dates))}"
             )
         return calendar.times(_clock(dates))
     if calendar.dated is None:
@@ -135,23 +156,23 @@ def intervals(name: str, dates: Any, calendar: Calendar) -> tuple[Floats, Calend
     moments = _clock(dates)
     days = moments.astype("datetime64[D]")
     # Where clocks go forward at midnight, a day starts at one o'clock.
-    eve = _clock(dates - np.timedelta64(1, "s")).astype("datetime64[D]")
+    eve = _days(dates - np.timedelta64(1, "s"))
     for row in np.flatnonzero((moments != days) & (eve == days))[:1]:
         raise InputError(
             f"{name}, row {row}: {dates[row]} has a time of day, so the day that it stands for is "
             "unclear. Use tz_convert if it is midnight elsewhere, or else index.normalize()."
         )
-    period = _evident_period(days) if calendar.period is None else calendar.period
+    period = evident_period(days) if calendar.period is None else calendar.period
     if period is None:
         raise InputError(
             f"{name}: the dates do not show how long each count's period is. Give period='day', "
             "'week', 'month', 'quarter', 'year' or a number of days; or give edges=."
         )
-    if isinstance(period, str) and period not in _DAYS | _MONTHS:
-        raise unknown_name("choice", period, _DAYS | _MONTHS, "period")
-    months = _MONTHS.get(period, 0) if isinstance(period, str) else 0
-    length = _DAYS.get(period, 0) if isinstance(period, str) else _whole_days(period)
-    dated = calendar.dated or ("start" if length == 1 else _evident_position(days, months))
+    if isinstance(period, str) and period not in DAYS | MONTHS:
+        raise unknown_name("choice", period, DAYS | MONTHS, "period")
+    months = MONTHS.get(period, 0) if isinstance(period, str) else 0
+    length = DAYS.get(period, 0) if isinstance(period, str) else _whole_days(period)
+    dated = calendar.dated or ("start" if length == 1 else evident_position(days, months))
     if dated is None:
         raise InputError(
             f"{name}: say which days the count dated {days[0]} covers. Give dated='start' if that "
@@ -159,19 +180,20 @@ def intervals(name: str, dates: Any, calendar: Calendar) -> tuple[Floats, Calend
             "dated='end' if the last, or dated='middle'."
         )
     share = _share("dated", dated)
+    day = shared_day(days, calendar.day) if months else None
     if months:
-        starts, ends = _month_ends(days, months, dated)
+        starts, ends = _month_ends(days, months, dated, day)
     else:
         starts = days - np.timedelta64(round(24 * share * (length - 1)), "h")
-        ends = starts + length * _DAY
-    found = calendar._replace(period=period, dated=dated)
+        ends = starts + length * DAY
+    found = calendar._replace(period=period, dated=dated, day=day)
     return calendar.times(np.stack([starts, ends], axis=1)), found
 
 
 def check_spacing(dates: Any, period: str | float | None) -> None:
     """Refuse to read dates as counts of the data's `period` if they show another."""
-    evident = _evident_period(_clock(dates).astype("datetime64[D]"))
-    if evident and period and period not in (evident, _DAYS.get(evident)):
+    evident = evident_period(_days(dates))
+    if evident and period and period not in (evident, DAYS.get(evident)):
         fitted = f"a {period}" if isinstance(period, str) else f"{period} days"
         raise InputError(
             f"These dates are a {evident} apart, but each of the fit's counts covers {fitted}. Say "
@@ -180,40 +202,33 @@ def check_spacing(dates: Any, period: str | float | None) -> None:
         )
 
 
-def _evident_period(days: Any) -> str | None:
-    """The period that most rows are apart, if the other gaps are whole numbers of it."""
-    days = np.unique(days)
-    months = days.astype("datetime64[M]")
-    same_day = len(np.unique(days - months)) == 1 or _begin(days + _DAY, 1)
-    for steps, lengths in ((days, _DAYS), (months, _MONTHS if same_day else {})):
-        gaps = np.diff(steps).astype(int)
-        for period, length in lengths.items():
-            if 2 * np.count_nonzero(gaps == length) > len(gaps) and not (gaps % length).any():
-                return period
-    return None
+def warn_if_swapped(name: str, dates: Any, calendar: Calendar) -> tuple[str, ...]:
+    """Warn of dates that seem to have been written day first and read month first."""
+    # Periods and ranges were made, not read; and whoever says that counts are daily knows.
+    if are_periods(dates) or dates.freq is not None or calendar.period in ("day", 1):
+        return ()
+    if not (reason := seem_swapped(_days(dates))):
+        return ()
+    message = (
+        f"{name}: {reason}. If they were written day first, read them with "
+        "pandas.to_datetime(..., dayfirst=True) or format=. If they are right, give them as "
+        "periods, or give daily counts period='day'."
+    )
+    warn(message)
+    return (message,)
 
 
-def _evident_position(days: Any, months: int) -> str | None:
-    if months and _begin(days, months):
-        return "start"
-    return "end" if months and _begin(days + _DAY, months) else None
-
-
-def _begin(days: Any, months: int) -> bool:
-    """Whether all days are the first of a calendar period of this many months."""
-    month = days.astype("datetime64[M]")
-    return bool((days == month).all() and not (month.astype(int) % months).any())
-
-
-def _month_ends(days: Any, months: int, dated: str) -> tuple[Any, Any]:
-    import pandas as pd
-
+def _month_ends(days: Any, months: int, dated: str, shared: int | None) -> tuple[Any, Any]:
+    month, length = days.astype("datetime64[M]"), np.timedelta64(months, "M")
     if dated == "middle":
-        month = days.astype("datetime64[M]")
-        days = (month - month.astype(int) % months).astype("datetime64[D]")
-    known = pd.DatetimeIndex((days + _DAY * (dated == "end")).astype("datetime64[us]"))
-    other = known + pd.DateOffset(months=-months if dated == "end" else months)
-    return (_clock(other), _clock(known)) if dated == "end" else (_clock(known), _clock(other))
+        first = month - (month.astype(int) % months).astype("timedelta64[M]")
+        return day_in(first, 1), day_in(first + length, 1)
+    day = shared or day_of_month(days)
+    if dated == "start":
+        return days, day_in(month + length, day)
+    if not shared:
+        day = np.where(days == day_in(month, 31), 31, day)
+    return day_in(month - length, day) + DAY, days + DAY
 
 
 def _whole_days(period: Any) -> int:
@@ -248,10 +263,14 @@ def _clock(dates: Any) -> Any:
     return dates.tz_localize(None).to_numpy().astype("datetime64[us]")
 
 
+def _days(dates: Any) -> Any:
+    return _clock(dates).astype("datetime64[D]")
+
+
 def _timestamp(name: str, value: Any) -> Any:
     import pandas as pd
 
-    stamp = pd.NaT
+    stamp, value = pd.NaT, from_columnar(value)
     if isinstance(value, pd.Period) and name == "origin":
         stamp = value.start_time
     elif isinstance(value, datetime.date | np.datetime64):
