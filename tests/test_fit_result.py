@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import optimize, stats
 from support.fitting import Arrivals, Clearance, cleared
 
 import pymal as pm
@@ -81,7 +81,10 @@ def test_a_second_peak():
         def equations(self, t, state):
             return {"I": -pm.flow("cases", self.k**2 * state.I)}
 
-    doubtful("Another peak", {"k": (-0.5, 0.5)}, Mirrored(k=0.3), starts=8)
+    # The two are equal, so the first guess decides.
+    for sign in (1, -1):
+        result = doubtful("Another peak", {"k": (-0.5, 0.5)}, Mirrored(k=0.3 * sign), starts=8)
+        assert result.estimates["k"] == pytest.approx(0.2 * sign, rel=0.02)
 
 
 def test_the_edge_of_the_valid_values():
@@ -94,6 +97,7 @@ def test_the_edge_of_the_valid_values():
         "edge of the values", ["r"], Capped(r=0.02), cleared(EDGES, 0.04, 5000).round()
     )
     assert result.estimates["r"] == pytest.approx(0.039, rel=1e-4)
+    assert any("r is too large" in text for text in result.warnings)
 
 
 def test_residuals_that_contradict_the_errors():
@@ -109,9 +113,30 @@ def test_residuals_that_contradict_the_errors():
     doubtful("expects no cases in 5 rows", ["rate.scale"], Arrivals(rate=late), history={"N": 0})
 
 
-def test_a_coarse_step():
+def rk4_factor(z):
+    """What one step leaves of a state that decays, where z is the rate times dt."""
+    return 1 - z + z**2 / 2 - z**3 / 6 + z**4 / 24
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("guess", [0.3, 1.12])
+def test_a_coarse_step(guess, seed):
+    # At dt = 2, a step with r = 1.12 leaves exactly as much as one with r = 0.4.
     data = cleared(EDGES, 0.4, 1e6).round()
-    doubtful("Halving dt", ["r"], Clearance(r=0.3), data, {"I": 1e6}, dt=2)
+    options = {"dt": 2, "seed": seed, "starts": 8}
+    result = doubtful("Halving dt", ["r"], Clearance(r=guess), data, {"I": 1e6}, **options)
+    slow = optimize.brentq(lambda r: rk4_factor(2 * r) - np.exp(-0.8), 0, 0.7)
+    assert result.estimates["r"] == pytest.approx(slow, rel=1e-4)
+    assert not any("Another peak" in text for text in result.warnings)
+
+
+def test_a_higher_peak_that_only_the_step_makes_is_passed_over():
+    data = cleared(EDGES, 0.4, 1e6).round()
+    options = {"history": {"I": 1e6}, "dt": 2, "starts": 8}
+    result = doubtful(
+        "worse at half that step", {"r": (0.42, 1.3)}, Clearance(r=1), data, **options
+    )
+    assert result.estimates["r"] == pytest.approx(0.42, rel=1e-4)
 
 
 @pytest.fixture(scope="module")

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pymal.fitting.runs import INVALID
 from pymal.fitting.scatter import LEAST_COUNT
 from pymal.fitting.search import Peak, Search
 from pymal.fitting.uncertainty import Information
@@ -49,9 +49,8 @@ def about_parameters(
     bound = on_bounds(search, peak, known)
     reached = intervals == problem.bounds
     imposed = problem.bounds != [(u.allowed.low, u.allowed.high) for u in unknowns]
-    idle, confounded, blocked = (
-        np.pad(mask, (0, len(unknowns) - size))
-        for mask in (known.idle, known.confounded, peak.blocked)
+    idle, confounded = (
+        np.pad(mask, (0, len(unknowns) - size)) for mask in (known.idle, known.confounded)
     )
     vague = (reached.all(axis=1) | np.isinf(intervals).any(axis=1)) & ~(idle | confounded)
     told = idle | confounded | vague
@@ -80,30 +79,60 @@ def about_parameters(
             "plausible.",
         ),
         (poisson_limit, "On a bound: {} is 0. The counts are Poisson: use errors='poisson'."),
-        (
-            blocked,
-            "The estimate of {}, or an end of its interval, lies at the edge of the values for "
-            "which the model runs. If values beyond are valid, use a smaller dt.",
-        ),
     )
 
     def names(mask: NDArray[np.bool_]) -> tuple[str, ...]:
         return tuple(unknowns[i].name for i in np.flatnonzero(mask))
 
-    return [text.format(", ".join(names(mask))) for mask, text in cases if mask.any()], names(told)
+    messages = [text.format(", ".join(names(mask))) for mask, text in cases if mask.any()]
+    if peak.blocked.any():
+        messages.append(
+            f"The estimate of {', '.join(names(peak.blocked))}, or an end of its interval, lies at "
+            f"the edge of the values for which the model runs. {_obstacle(search, peak, intervals)}"
+        )
+    return messages, names(told)
+
+
+def _obstacle(search: Search, peak: Peak, intervals: Floats) -> str:
+    """What goes wrong just beyond the edge, in the words of the check that fails there."""
+    problem, coordinates = search.problem, search.coordinates
+    values = coordinates.values(peak.point)
+    steps = 2 * coordinates.small_step(peak.point) * coordinates.slopes(peak.point)
+    for index in np.flatnonzero(peak.blocked):
+        moves = [steps[index], -steps[index], *(1.05 * (intervals[index] - values[index]))]
+        for move in filter(math.isfinite, moves):
+            trial = values.copy()
+            trial[index] = np.clip(trial[index] + move, *problem.bounds[index])
+            try:
+                problem.expected(trial[None], problem.data.spans, warn=False)
+            except INVALID as error:
+                reason = str(error).removeprefix("vary, row 0: ").replace(" in row 0 of vary", "")
+                return f"At {problem.names[index]} = {trial[index]:.6g}: {reason}"
+    return "Simulate values beyond it to see why."
 
 
 def about_rivals(search: Search, peaks: Sequence[Peak], ends: Floats, z: float) -> Iterator[str]:
     """Another start's peak that the data allow, but the intervals leave out."""
+    margin = 0.45 * z**2
     for other in peaks[1:]:
         outside = (other.point < ends[:, 0] - 1e-3) | (other.point > ends[:, 1] + 1e-3)
-        if peaks[0].score - other.score < 0.45 * z**2 and outside.any():
-            values, names = search.coordinates.values(other.point), search.problem.names
-            shown = ", ".join(f"{names[i]} = {values[i]:.4g}" for i in np.flatnonzero(outside))
+        gap = peaks[0].score - other.score
+        if not (gap < margin and outside.any()):
+            continue
+        values, names = search.coordinates.values(other.point), search.problem.names
+        shown = ", ".join(f"{names[i]} = {values[i]:.4g}" for i in np.flatnonzero(outside))
+        if gap < -margin:
             yield (
-                f"Another peak, at {shown}, fits about as well (its log-likelihood is "
-                f"{peaks[0].score - other.score:.2f} lower), and the intervals leave it out. "
-                "Narrow the bounds if it is implausible."
+                f"Another peak, at {shown}, fits better at dt = {search.problem.runs.dt!r} but "
+                "worse at half that step, so it was passed over: use a smaller dt."
+            )
+            return
+        here, there = search.assured_scores([peaks[0], other])
+        if there >= here - margin:
+            yield (
+                f"Another peak, at {shown}, fits about as well (its log-likelihood differs by "
+                f"{abs(gap):.2f}), and the intervals leave it out. Narrow the bounds if it is "
+                "implausible."
             )
             return
 
@@ -153,8 +182,7 @@ def about_residuals(search: Search, peak: Peak) -> Iterator[str]:
 def about_step(search: Search, peak: Peak) -> Iterator[str]:
     """Whether halving dt would move an estimate by a good part of its standard error."""
     problem = search.problem
-    finer = replace(problem.runs, dt=problem.runs.dt / 2)
-    means = problem.means(search.coordinates.values(peak.point)[None], finer)[0]
+    means = search.at_half_step(peak.point[None])[0]
     variance = problem.scatter.variance(peak.means, peak.spread)
     shift = math.sqrt(np.sum((means - peak.means) ** 2 / variance))
     if shift > 0.5 and np.abs(means - peak.means).max() > 1e-5 * np.abs(peak.means).max():

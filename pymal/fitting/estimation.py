@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -78,7 +79,8 @@ def fit(
         Name -> (low, high), where None is the parameter's own limit; or a list of names. Names
         are as in ``vary`` (``"beta"``, ``"T2.mean"``, ``"history.I"``, ``"initial.I"``,
         ``"events.0.coverage"``), an entry (``"gamma[1]"``), ``"reporting"``,
-        ``"overdispersion"`` or ``"sd"``. A vector's name stands for each of its entries.
+        ``"overdispersion"`` or ``"sd"``. A vector's name stands for each of its entries, as does
+        ``"beta.values"`` for those of a `pymal.forcing.Table`.
     dt
         The step of the runs.
     flow
@@ -181,7 +183,8 @@ def fit(
         ends = _settle(search, peaks, z, profile=intervals == "profile")
         result = _result(search, peaks, ends, z, level, seed)
     object.__setattr__(result, "_likelihood", likelihood)
-    for message in result.warnings:
+    # Those about the data were given when they were read.
+    for message in result.warnings[len(search.problem.data.warnings) :]:
         warn(message, FitWarning)
     return result
 
@@ -195,6 +198,9 @@ def _settle(search: Search, peaks: list[Peak], z: float, *, profile: bool) -> Fl
         ends, blocked, highest = uncertainty.profile_ends(search, peaks[0], known, z)
         if highest.score - peaks[0].score < diagnosis.NEGLIGIBLE_GAIN or restart == _MOST_RESTARTS:
             break
+        here, there = search.assured_scores([peaks[0], highest])
+        if there < here - z**2 / 2:
+            break  # it is higher only by the error of the step
         peaks[0] = search.summit(highest.point)
     peaks[0] = peaks[0]._replace(blocked=peaks[0].blocked | blocked)
     return ends
@@ -228,10 +234,13 @@ def _result(
     own = {
         n: column[0] for n, column in changes.items() if n.partition(".")[0] in runs.model._fields
     }
+    provenance = Provenance.of(
+        runs.model.replace(**own), seed=seed, dt=runs.dt, method="rk4", simd=simd_level()
+    )
+    tables = {name: value for name, value in own.items() if name not in provenance.parameters}
+    provenance = replace(provenance, parameters={**provenance.parameters, **tables})
     return Fit(
-        provenance=Provenance.of(
-            runs.model.replace(**own), seed=seed, dt=runs.dt, method="rk4", simd=simd_level()
-        ),
+        provenance=provenance,
         estimates=dict(zip(names, values.tolist(), strict=True)),
         stderr=dict(zip(names, np.sqrt(np.diag(covariance)).tolist(), strict=True)),
         intervals={
@@ -243,6 +252,7 @@ def _result(
         converged=converged,
         unidentifiable=unidentifiable,
         warnings=(
+            *data.warnings,
             *[stalled] * (not converged),
             *about_parameters,
             *diagnosis.about_rivals(search, peaks, ends, z),

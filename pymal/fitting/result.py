@@ -50,7 +50,7 @@ class Fit(Result):
     warnings
         The text of each `pymal.FitWarning` that was given.
     start_log_likelihoods
-        Where each start ended, best first.
+        Where each start ended: the chosen peak, then the others from best to worst.
     spans
         The (start, end) in model time that each row of the data covers, in order of time. The
         two are equal for a state.
@@ -155,7 +155,9 @@ class Fit(Result):
             if index:
                 whole = changes.setdefault(path, np.array(lookup(model, path)))
                 if whole.shape != np.shape(self.provenance.parameters[path]):
-                    raise InputError(f"model has other groups in {path} than the fitted model had.")
+                    raise InputError(
+                        f"model has other groups or values in {path} than the fitted one."
+                    )
                 whole[index] = value
             else:
                 changes[path] = value

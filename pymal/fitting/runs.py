@@ -10,11 +10,11 @@ import numpy as np
 
 from pymal.delays import Constant
 from pymal.errors import InputError, InputTypeError, ModelError, collecting_warnings, unknown_name
-from pymal.fitting.unknowns import allowed_range
+from pymal.fitting.unknowns import allowed_range, check_data, is_data
 from pymal.interventions.counter import COUNT_STATES, Counter, Flow
 from pymal.language.binding import delay_of
 from pymal.language.model import Model
-from pymal.parameters import Range, as_numbers, lookup
+from pymal.parameters import Component, Range, as_numbers, lookup
 from pymal.parameters.fields import Floats
 from pymal.simulation.events import Schedule
 from pymal.simulation.execution import execute
@@ -48,16 +48,33 @@ class Runs:
         if dot and kind in ("history", "initial"):
             start = self._starting_value(kind, name, entry)
             return start, Range(0.0) if self.model.nonnegative else Range()
-        if not (self.schedule and kind == "events"):
-            return lookup(self.model, path), allowed_range(self.model, path)
-        value = lookup(self.schedule, path)
-        event = lookup(self.schedule, ".".join(path.split(".")[:2]))
+        owner = self._owner(path)
+        value = lookup(owner, path)
+        check_data(owner, path)
+        if owner is self.model:
+            return value, allowed_range(owner, path)
+        event = lookup(owner, ".".join(path.split(".")[:2]))
         if isinstance(value, float | np.ndarray) and _moves_times(event, name, value):
             raise InputError(
                 f"parameters: {path} sets when an event acts, which must lie on the time grid and "
                 "cannot be fitted. Make one fit for each time, and compare their AIC."
             )
-        return value, allowed_range(self.schedule, path)
+        return value, allowed_range(owner, path)
+
+    def _owner(self, path: str) -> Component:
+        return self.schedule if self.schedule and path.startswith("events.") else self.model
+
+    def _batches(self, vary: Mapping[str, Floats], count: int) -> list[list[int]]:
+        """The rows that can run together, which are those with the same tables."""
+        tables = [
+            column
+            for path, column in vary.items()
+            if not path.startswith(("history.", "initial.")) and is_data(self._owner(path), path)
+        ]
+        alike: dict[tuple[bytes, ...], list[int]] = {}
+        for row in range(count):
+            alike.setdefault(tuple(table[row].tobytes() for table in tables), []).append(row)
+        return list(alike.values())
 
     def _starting_value(self, kind: str, name: str, entry: bool) -> Any:
         if name not in self.model.states:
@@ -83,12 +100,16 @@ class Runs:
 
     def checked(self, spans: Floats, vary: Mapping[str, Floats], *, warn: bool) -> Floats:
         """Values shaped (row, [group,] span). Anything wrong with a row is an error."""
-        job = self._job(spans, vary, self.history)
-        batch = execute(job, workers=self.workers)
-        found = Findings.of(batch)
-        if warn or found.failure:
-            report(job, found)
-        return self._read(job, batch.values, spans)
+        batches = self._batches(vary, len(next(iter(vary.values()), [0])))
+        parts = []
+        for rows in batches:
+            job = self._job(spans, {name: c[rows] for name, c in vary.items()}, self.history)
+            batch = execute(job, workers=self.workers)
+            found = Findings.of(batch)
+            if warn or found.failure:
+                report(job, found)
+            parts.append(self._read(job, batch.values, spans))
+        return np.asarray(np.concatenate(parts)[np.argsort(np.concatenate(batches))])
 
     def fill(self, out: Floats, spans: Floats, vary: Mapping[str, Floats]) -> None:
         """Write each row's values into `out`, or NaN if the row is invalid or its run fails."""
@@ -102,17 +123,17 @@ class Runs:
             except INVALID:
                 return None
 
+        def valid_jobs(rows: list[int]) -> list[tuple[list[int], Job]]:
+            if together := job_for(rows):
+                return [(rows, together)]
+            jobs = [([row], job) for row in rows if (job := job_for([row]))]
+            valid = [row for (row,), _ in jobs]
+            return [(valid, together)] if valid and (together := job_for(valid)) else jobs
+
         out[:] = np.nan
         with np.errstate(all="ignore"):
-            every = list(range(len(out)))
-            jobs = [(every, job_for(every))]
-            if jobs[0][1] is None:
-                jobs = [([row], job) for row in every if (job := job_for([row]))]
-                valid = [row for (row,), _ in jobs]
-                if valid and (together := job_for(valid)):
-                    jobs = [(valid, together)]
-            for rows, job in jobs:
-                if job:
+            for alike in self._batches(vary, len(out)):
+                for rows, job in valid_jobs(alike):
                     batch = execute(job, workers=self.workers)
                     out[rows] = self._read(job, batch.values, spans)
                     out[np.array(rows)[np.resize(batch.incidents[:, 2] >= 0, len(rows))]] = np.nan

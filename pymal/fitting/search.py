@@ -1,7 +1,8 @@
 """Climbing the likelihood: SciPy's bounded least squares on deviance residuals."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from pymal.parameters.fields import Floats
 _CANDIDATES_A_START = 8
 _MOST_ROUNDS = 30
 _CHEAP_DENSITY_STEPS = 10_000
+# In log-likelihood: the first climbs are too rough to rank peaks that are closer.
+_TIE = 0.05
 
 
 class Peak(NamedTuple):
@@ -53,7 +56,7 @@ class Search:
         return self.problem.means(self.coordinates.values(points))
 
     def from_many(self, starts: int, generator: np.random.Generator) -> list[Peak]:
-        """Climb from the first guess and the best of some scattered points; best peak first."""
+        """Climb from the first guess and the best of some scattered points; chosen peak first."""
         scattered = self.coordinates.scattered(_CANDIDATES_A_START * max(starts, 4), generator)
         points = self._affordable(np.vstack([self.coordinates.guess, scattered]))
         scores = np.array([self.best_spread(means)[1] for means in self.evaluate(points)])
@@ -64,8 +67,38 @@ class Search:
             return lambda ask: self.climb(ask, start, tolerance=1e-2)
 
         peaks: list[Peak] = in_lockstep([task(points[i]) for i in chosen], self.evaluate)
-        peaks.sort(key=lambda peak: -peak.score)
-        return [self.summit(peak.point) for peak in peaks[:1]] + peaks[1:]
+        if not peaks:
+            return []
+        best = peaks.pop(self._choice(peaks))
+        return [self.summit(best.point), *sorted(peaks, key=lambda peak: -peak.score)]
+
+    def _choice(self, peaks: Sequence[Peak]) -> int:
+        """The peak with the best assured score. Of equals, that of the earliest start."""
+        scores = np.array([peak.score for peak in peaks])
+        highest = int(np.argmax(scores))
+        if len(peaks) > 1:
+            scores[highest] = self.assured_scores([peaks[highest]])[0]
+            close = np.flatnonzero(scores >= scores[highest] - _TIE).tolist()
+            rivals = [i for i in close if i != highest]
+            scores[rivals] = self.assured_scores([peaks[i] for i in rivals])
+        if scores.max() == -math.inf:
+            return highest
+        return int(np.argmax(scores >= scores.max() - _TIE))
+
+    def at_half_step(self, points: Floats) -> Floats:
+        runs = self.problem.runs
+        return self.problem.means(self.coordinates.values(points), replace(runs, dt=runs.dt / 2))
+
+    def assured_scores(self, peaks: Sequence[Peak]) -> list[float]:
+        """Each peak's score at dt or at half of it, whichever is lower.
+
+        A step that is too long for a fast rate can mimic a slow one. Such a peak vanishes when the
+        step is halved.
+        """
+        if not peaks:
+            return []
+        finer = self.at_half_step(np.array([peak.point for peak in peaks]))
+        return [min(p.score, self.best_spread(m)[1]) for p, m in zip(peaks, finer, strict=True)]
 
     def _affordable(self, points: Floats) -> Floats:
         """Without those whose delay has a far longer tail than at the first, the guess.

@@ -9,8 +9,9 @@ import numpy as np
 
 from pymal.delays import Distribution
 from pymal.errors import InputError, InputTypeError
-from pymal.parameters import Component, Range, as_number
-from pymal.parameters.component import walk
+from pymal.forcing import Table
+from pymal.parameters import Component, Range, as_number, lookup
+from pymal.parameters.component import children, walk
 from pymal.parameters.fields import Floats
 
 _ENTRY = re.compile(r"(.+)\[(\d+(?:, *\d+)*)\]")
@@ -65,6 +66,8 @@ def read_unknowns(
         whole, allowed = present(path, bool(index))
         if not isinstance(whole, float | np.ndarray):
             inner = [f"{path}.{n}" for n, v in walk(whole) if isinstance(v, float | np.ndarray)]
+            if isinstance(whole, Table):
+                inner.append(f"{path}.values")
             remedy = f"name {' or '.join(inner)}" if inner else "give it a float value first"
             if isinstance(whole, Distribution) and not inner:
                 remedy = "give it a helper such as pm.delays.Gamma(mean=, sd=), and name those"
@@ -89,15 +92,51 @@ def allowed_range(owner: Component, path: str) -> Range:
     value: Any = owner
     allowed = Range()
     for name in path.split("."):
-        if isinstance(value, Component):
+        if isinstance(value, Table) and name == "values":
+            scale = float(np.max(value.scale))
+            positive = np.min(value.scale) > 0
+            allowed = Range(allowed.low / scale, allowed.high / scale) if positive else Range()
+        elif isinstance(value, Component):
             field = value._fields[name]
             # Delays and the weights of a mixture are checked by a function, not by a range.
             unsigned = field.convert and (value is owner or value._opaque)
             scales = name in ("mean", "scale") and value._extremes() is not None
             inherited = Range(0.0) if unsigned or (scales and allowed.low >= 0) else Range()
             allowed = field.bounds or inherited
-        value = dict(walk(value))[name]
+        value = children(value)[name]
     return allowed
+
+
+def is_data(owner: Component, path: str) -> bool:
+    """Whether `path` is a table of data, which all rows of a batch must share."""
+    holder, name = _holder(owner, path)
+    return isinstance(holder, Component) and holder._fields[name].data
+
+
+def check_data(owner: Component, path: str) -> None:
+    """Refuse the tables of data that cannot be fitted: all but a forcing's free values."""
+    if not is_data(owner, path):
+        return
+    holder, name = _holder(owner, path)
+    parent = path.rpartition(".")[0]
+    if not (isinstance(holder, Table) and name == "values"):
+        remedy = "fit the parameters of a helper such as pm.delays.Gamma(mean=, sd=) instead"
+        if isinstance(holder, Table):
+            remedy = f"name {parent}.values or {parent}.scale"
+        elif not isinstance(holder, Distribution):
+            remedy = "leave it out"
+        raise InputError(f"parameters: {path} is fixed data, and cannot be fitted: {remedy}.")
+    span = holder.times[len(holder.values) - 1] - holder.times[0]
+    if holder.period is not None and math.isclose(span, holder.period):
+        raise InputError(
+            f"parameters: the last of {path} repeats the first, one period later, so they cannot "
+            "be fitted apart. Leave out the table's last row, which period= supplies."
+        )
+
+
+def _holder(owner: Component, path: str) -> tuple[Any, str]:
+    parent, _, name = path.rpartition(".")
+    return lookup(owner, parent) if parent else owner, name
 
 
 def _bounds(name: str, given: Any, allowed: Range) -> tuple[float, float]:
