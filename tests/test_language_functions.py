@@ -109,6 +109,13 @@ ARRAY_EXPRESSIONS = """
     np.repeat(x, 2); np.reshape(m, (1, 9)); m.reshape(9); np.roll(x, 1); np.squeeze(m[:1])
     np.take(x, [1, 1]); np.tile(x, 2); np.transpose(m); np.array([x[0], 1.0]) * x[:2]
     np.exp(np.array([x[0], x[1]])); np.where([1, 0, 1], x, 2); np.where(x, 1, m); abs(-x); +x
+    m / m.sum(axis=1, keepdims=True); x.sum(keepdims=True); np.sum(m, (0, 1), float, None, True)
+    np.mean(m, 0, keepdims=True); m.mean((-1, 0)); m.max(axis=-1, keepdims=True); m.sum(())
+    x.sum(where=x > x[0], initial=2); np.prod(m, 1, where=[True, False, True]); x.min(initial=-9)
+    np.max(m, 0, where=m < 0, initial=-7); np.mean(m, where=m > m.min()); x[0].sum(keepdims=True)
+    np.add.reduce(m); np.maximum.reduce(m, axis=1, keepdims=True); np.cumsum(x, dtype=float)
+    np.any(m > m.mean(), axis=0); np.all(x > x.min()); (x > x[0]).astype(float)
+    np.expand_dims(x, 1); np.average(m, 1, x); np.average(m.T, axis=0, weights=x, keepdims=True)
     assigned(x, m); masked(x, m)
 """
 

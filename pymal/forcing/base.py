@@ -11,6 +11,8 @@ from pymal.errors import InputError, InputTypeError
 from pymal.parameters import Component, Convert, as_numbers
 from pymal.parameters.component import values_of, walk
 from pymal.parameters.fields import Floats
+from pymal.symbolic import graph
+from pymal.symbolic.notes import note
 from pymal.symbolic.symbol import Symbol
 
 # Periods whose ratio needs a larger denominator count as having no common multiple.
@@ -50,6 +52,8 @@ class Forcing(Component, _Number):
     def __call__(self, t: Any) -> Any:
         """The value at a time or an array of times, after an axis of groups if it has one."""
         if isinstance(t, Symbol):
+            if t.size == 1 and t.node is graph.TIME:
+                note(self)
             return self._at(t)
         times = as_numbers("t", t)
         if times.size:

@@ -6,10 +6,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from pymal.errors import InputTypeError, ModelError, unknown_name
+from pymal.errors import InputTypeError, ModelError, unknown_name, warn
 from pymal.language.model import Model, State
 from pymal.language.system import System
-from pymal.language.tracing import check_linear_in_noise, symbolic, symbolic_state
+from pymal.language.tracing import (
+    check_linear_in_noise,
+    explaining_errors,
+    symbolic,
+    symbolic_state,
+)
 from pymal.parameters.fields import Floats
 from pymal.simulation.events import model_under_events
 from pymal.symbolic import graph
@@ -39,8 +44,15 @@ class Counter:
 
     def __call__(self, system: System) -> System:
         known: dict[Any, System] = system.cache.setdefault("counted", {})
-        if isinstance(self.flow, str) and self.flow in known:
-            return known[self.flow]
+        if isinstance(self.flow, str):
+            if _marks(system, self.flow)[1]:
+                warn(
+                    f"{type(self.model).__name__} gives the name {self.flow!r} both to a flow that "
+                    "its equations use and to one that they do not, and only the first is counted. "
+                    "To count both, name their sum with one pm.flow; otherwise rename one."
+                )
+            if self.flow in known:
+                return known[self.flow]
         # A function is traced on every call, since what it reads from outside may have changed.
         rate = self._rate(system)
         key = self.flow if isinstance(self.flow, str) else (rate.shape, *rate.nodes.flat)
@@ -60,7 +72,8 @@ class Counter:
                 "(model, t, state) that returns a rate."
             )
         model = symbolic(model_under_events(system, self.model))
-        return as_symbol(self.flow(model, Symbol(graph.TIME), symbolic_state(system.states)))
+        with explaining_errors("The flow"):
+            return as_symbol(self.flow(model, Symbol(graph.TIME), symbolic_state(system.states)))
 
 
 def flow_name(flow: Flow) -> str:
@@ -76,9 +89,23 @@ def interval_counts(values: Mapping[str, Floats]) -> Floats:
         return np.diff(bulk) + np.diff(remainder)
 
 
+def _marks(system: System, name: str) -> tuple[list[Node], bool]:
+    """The marks to add up for `name`, and whether others of that name are left out."""
+    known: dict[str, tuple[list[Node], bool]] = system.cache.setdefault("marks", {})
+    if name not in known:
+        place = {node: i for i, node in enumerate(system.nodes) if node.op == "flow"}
+        calls = [marks for marks in system.flows if marks[0].value[0] == name]
+        used = [marks for marks in calls if not place.keys().isdisjoint(marks)]
+        # An unused flow yields to a used one or an output: it may be one that a subclass replaced.
+        chosen = used if used or name in system.outputs else calls
+        marks = dict.fromkeys(node for call in chosen for node in call)
+        ordered = sorted(marks, key=lambda node: place.get(node, len(system.nodes)))
+        known[name] = ordered, 0 < len(used) < len(calls)
+    return known[name]
+
+
 def _named_rate(system: System, name: str, title: str) -> Symbol:
-    marks = [node for node in system.nodes if node.op == "flow"]
-    named = [node for node in marks if node.value[0] == name]
+    named = _marks(system, name)[0]
     if named:
         shapes = {node.value[1] for node in named}
         if len(shapes) > 1:
@@ -94,7 +121,7 @@ def _named_rate(system: System, name: str, title: str) -> Symbol:
     if name in system.outputs:
         output = system.outputs[name]
         return as_symbol([system.output_values[i] for i in output.indices]).reshape(output.shape)
-    known = dict.fromkeys([*(node.value[0] for node in marks), *system.outputs])
+    known = dict.fromkeys([*(marks[0].value[0] for marks in system.flows), *system.outputs])
     error = unknown_name("flow or output", name, known, title)
     raise type(error)(
         f"{error} Name a flow with pm.flow in the equations, or give a function (model, t, state)."

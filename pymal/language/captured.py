@@ -5,6 +5,7 @@ A notebook user who edits a global and runs again expects new results, not the c
 
 import inspect
 import math
+import random
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from functools import partial
 from types import CodeType, FunctionType, MethodType, SimpleNamespace
@@ -17,9 +18,19 @@ from pymal.parameters.component import hashable, walk
 
 
 class Captured:
-    """The globals, closure cells and class attributes that a model's own functions name."""
+    """The globals, closure cells and class attributes that a model's own functions name.
+
+    Attributes
+    ----------
+    names
+        The globals and attributes that those functions name.
+    generators
+        The random generators among the values.
+    """
 
     def __init__(self, model: Component) -> None:
+        self.names: set[str] = set()
+        self.generators: list[Any] = []
         self._readers: list[Callable[[], Any]] = []
         self._seen: dict[int, Any] = {}
         for value in (model, *(value for _, value in walk(model))):
@@ -42,7 +53,12 @@ class Captured:
         """Libraries do not change under a running program: stay in the user's own module."""
         if id(value) in self._seen:
             return
-        if isinstance(value, partial) or getattr(value, "__module__", None) == module:
+        if isinstance(value, np.random.Generator | np.random.RandomState) or (
+            type(value) is random.Random
+        ):
+            self._seen[id(value)] = value
+            self.generators.append(value)
+        elif isinstance(value, partial) or getattr(value, "__module__", None) == module:
             self._follow(value)
         elif (entries := _entries(value)) is not None:
             self._seen[id(value)] = value
@@ -56,6 +72,7 @@ class Captured:
         self._seen[id(value)] = value
         if isinstance(value, FunctionType):
             for name in _names(value.__code__):
+                self.names.add(name)
                 if name in value.__globals__:
                     self._watch(partial(value.__globals__.get, name), module)
             for cell in value.__closure__ or ():

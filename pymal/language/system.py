@@ -74,6 +74,8 @@ class System:
         Layout of the flat state vector, and each entry's rate of change, noise included.
     outputs, output_values
         The same for derived quantities.
+    flows
+        The marks that each call of `pymal.flow` made, whether or not the equations use them.
     infected, nonnegative
         Indices of the infected states, and of those that a run checks for going negative.
     added
@@ -95,6 +97,7 @@ class System:
     rates: tuple[Node, ...]
     outputs: Mapping[str, Variable] = field(default_factory=dict)
     output_values: tuple[Node, ...] = ()
+    flows: tuple[tuple[Node, ...], ...] = ()
     infected: tuple[int, ...] = ()
     nonnegative: tuple[int, ...] = ()
     added: tuple[str, ...] = ()

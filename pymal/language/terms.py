@@ -9,7 +9,12 @@ from pymal.errors import InputError, ModelError
 from pymal.parameters.component import walk
 from pymal.symbolic import graph
 from pymal.symbolic.graph import Node
+from pymal.symbolic.notes import note
 from pymal.symbolic.symbol import Symbol, as_symbol, check_size, elementwise
+
+
+class Marks(tuple[Node, ...]):
+    """The nodes that one call of `flow` made."""
 
 
 def delayed(expression: Any, delay: Any, mortality: Any = 0) -> Any:
@@ -99,10 +104,11 @@ def infection(expression: Any) -> Any:
 def flow(name: str, expression: Any) -> Any:
     """Name a flow, so that it can be counted over reporting intervals. Its value is unchanged.
 
-    Different expressions given one name are added up when counted.
+    It need not enter any equation. Different expressions given one name are added up when counted.
     """
     if not isinstance(name, str):
         raise ModelError(f"pm.flow got the name {name!r}: give a string, such as 'cases'.")
     symbol = as_symbol(expression)
     marked = [graph.flow(node, name, symbol.shape, i) for i, node in enumerate(symbol.nodes.flat)]
+    note(Marks(marked))
     return as_symbol(marked).reshape(symbol.shape)

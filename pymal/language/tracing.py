@@ -5,32 +5,56 @@ import math
 import threading
 import traceback
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymal import limits
-from pymal.errors import InputError, InputTypeError, LimitError, ModelError, unknown_name
+from pymal.errors import InputError, InputTypeError, LimitError, ModelError, unknown_name, warn
+from pymal.forcing.base import Forcing
+from pymal.forcing.units import wrong_unit
 from pymal.language.captured import Captured
+from pymal.language.draws import frozen_draws, global_generators
+from pymal.language.groups import unasked_groups
 from pymal.language.model import Model, State
 from pymal.language.system import System, Variable, flatten, lay_out
-from pymal.parameters import Component
-from pymal.parameters.component import hashable, values_of
+from pymal.language.terms import Marks
+from pymal.parameters import Component, lookup
+from pymal.parameters.component import hashable, values_of, walk
 from pymal.symbolic import graph
-from pymal.symbolic.symbol import Symbol, as_symbol, check_size, counting_nodes
+from pymal.symbolic.notes import taking_notes
+from pymal.symbolic.symbol import LOOKUP_ADVICE, Symbol, as_symbol, check_size, counting_nodes
 
 Shapes = Mapping[str, tuple[int, ...]]
 
+
+class _Traced(NamedTuple):
+    """A system, with the warnings that its structure earns and the forcings to check by value."""
+
+    system: System
+    captured: Captured
+    warnings: list[str]
+    forcings: list[str]
+    groups_warning: str
+    vectors_agree: bool
+
+
 _CACHED_SYSTEMS = 64
-_systems: OrderedDict[Hashable, tuple[System, Captured]] = OrderedDict()
+_systems: OrderedDict[Hashable, _Traced] = OrderedDict()
 _lock = threading.Lock()
+# What NumPy, pandas and dicts say of an index that is a symbol.
+_SIGNS_OF_LOOKUP = (
+    "only integers, slices", "arrays used as indices", "unhashable type: 'Symbol'", "<symbol of",
+    "Cannot index by location",
+)  # fmt: skip
 
 
-def trace(model: Model, shapes: Shapes | None = None) -> System:
+def trace(model: Model, shapes: Shapes | None = None, *, of_history: bool = False) -> System:
     """The system of `model`, shared by all models of its structure.
 
-    `shapes` gives the shapes of any states known to be vectors, from a history for instance.
+    `shapes` gives the shapes of any states known to be vectors, and `of_history` says that
+    the user gave them for a run.
     """
     check_model(model)
     known = {name: shape for name, shape in (shapes or {}).items() if shape}
@@ -49,13 +73,36 @@ def trace(model: Model, shapes: Shapes | None = None) -> System:
         entry = _systems.get(key)
         if entry:
             _systems.move_to_end(key)
-    if entry is None or entry[1].changed():
-        entry = trace_afresh(model, known), Captured(model)
+    if entry is None or entry.captured.changed():
+        entry = _examined(model, known)
         with _lock:
             _systems[key] = entry
             if len(_systems) > _CACHED_SYSTEMS:
                 _systems.popitem(last=False)
-    return entry[0]
+    for message in entry.warnings:
+        warn(message)
+    # Vectors of one length in both a parameter and the history are no accident.
+    if entry.groups_warning and not (of_history and entry.vectors_agree):
+        warn(entry.groups_warning)
+    for name in entry.forcings:
+        if message := wrong_unit(name, lookup(model, name), model.time_unit):
+            warn(message)
+    return entry.system
+
+
+def _examined(model: Model, known: Shapes) -> _Traced:
+    title = type(model).__name__
+    before = global_generators()
+    system, called = _trace(model, known)
+    captured = Captured(model)
+    parts = [part for forcing in called for part in (forcing, *dict(walk(forcing)).values())]
+    warnings = [
+        *(wrong_unit(f"A forcing in {title}'s equations", p, model.time_unit) for p in parts),
+        frozen_draws(title, system, captured, before, lambda: trace_afresh(model, known)),
+    ]
+    groups = unasked_groups(model, system, known, _stated_shapes)
+    forcings = [name for name, v in walk(model) if model.time_unit and isinstance(v, Forcing)]
+    return _Traced(system, captured, list(dict.fromkeys(filter(None, warnings))), forcings, *groups)
 
 
 def check_model(model: object) -> None:
@@ -116,22 +163,31 @@ def symbolic_state(layout: Mapping[str, Variable]) -> State:
 
 def trace_afresh(model: Model, known: Shapes) -> System:
     """The system of `model`, without the cache. Its parameters may hold symbols."""
+    return _trace(model, known)[0]
+
+
+def _trace(model: Model, known: Shapes) -> tuple[System, list[Forcing]]:
+    """Also gives the forcings that the equations call themselves."""
     title = type(model).__name__
     _check_names(model, known)
     stated = _stated_shapes(model)
     shapes = {name: known.get(name, stated.get(name, ())) for name in model.states}
-    layout, rates = _rates(model, shapes)
+    with taking_notes() as notes:
+        layout, rates = _rates(model, shapes)
     # A scalar state whose rate is a vector is a vector: widen it and trace again.
     while wider := {n: r.shape for n, r in rates.items() if r.shape and not shapes[n]}:
         shapes |= wider
-        layout, rates = _rates(model, shapes)
+        with taking_notes() as notes:
+            layout, rates = _rates(model, shapes)
     for name, rate in rates.items():
         if rate.shape not in ((), shapes[name]):
             raise ModelError(
                 f"{title}: the state {name} has shape {shapes[name]} but its equation has shape "
                 f"{rate.shape}. Give the state and the parameters one value a group."
             )
-    outputs = _run(symbolic(model).outputs, layout, f"{title}.outputs")
+    with taking_notes() as more:
+        outputs = _run(symbolic(model).outputs, layout, f"{title}.outputs")
+    notes += more
     for name, value in outputs.items():
         if name in layout:
             raise ModelError(f"{title}: the output {name!r} is also a state. Rename the output.")
@@ -146,12 +202,13 @@ def trace_afresh(model: Model, known: Shapes) -> System:
         rates=flat_rates,
         outputs=lay_out({name: value.shape for name, value in outputs.items()}),
         output_values=flatten(outputs.values()),
+        flows=tuple(dict.fromkeys(n for n in notes if isinstance(n, Marks) and n)),
         infected=tuple(index for name in model.infected for index in layout[name].indices),
         nonnegative=tuple(range(len(flat_rates))) if model.nonnegative else (),
     )
     check_size(len(system.nodes))
     check_linear_in_noise(system, title)
-    return system
+    return system, [subject for subject in notes if isinstance(subject, Forcing)]
 
 
 def _stated_shapes(model: Model) -> Shapes:
@@ -199,12 +256,11 @@ def _rates(model: Model, shapes: Shapes) -> tuple[dict[str, Variable], dict[str,
     return layout, rates
 
 
-def _run(
-    method: Callable[..., Any], layout: Mapping[str, Variable], where: str
-) -> dict[str, Symbol]:
+@contextlib.contextmanager
+def explaining_errors(where: str) -> Iterator[None]:
+    """Reword what other libraries raise when the user's function `where` gives them a symbol."""
     try:
-        with counting_nodes():
-            returned = method(Symbol(graph.TIME), symbolic_state(layout))
+        yield
     except ValueError as error:
         frames = traceback.walk_tb(error.__traceback__)
         modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
@@ -219,6 +275,19 @@ def _run(
             f"{where} stores a state or parameter in an array of plain numbers, or nests vectors "
             "of different lengths. Start from np.zeros_like(state.x), or build it with np.stack."
         ) from error
+    except Exception as error:  # pandas has a class of its own
+        if not str(error).startswith(_SIGNS_OF_LOOKUP):
+            raise
+        raise ModelError(
+            f"{where} looks up an entry by something that is not a whole number. {LOOKUP_ADVICE}"
+        ) from error
+
+
+def _run(
+    method: Callable[..., Any], layout: Mapping[str, Variable], where: str
+) -> dict[str, Symbol]:
+    with explaining_errors(where), counting_nodes():
+        returned = method(Symbol(graph.TIME), symbolic_state(layout))
     if not isinstance(returned, Mapping) or not all(isinstance(key, str) for key in returned):
         raise ModelError(
             f"{where} returned {type(returned).__name__}: return a dict from names to expressions."

@@ -165,7 +165,8 @@ def prepare(
     start = None if isinstance(history, Resumed) else Start(rows, history, initial, grid.t0)
     first_step = history.step if isinstance(history, Resumed) else 0
     shapes = history.shapes if isinstance(history, Resumed) else start and start.shapes()
-    system = trace(rows.model, {n: s for n, s in (shapes or {}).items() if n in model.states})
+    known = {n: s for n, s in (shapes or {}).items() if n in model.states}
+    system = trace(rows.model, known, of_history=True)
     if rows.schedule:
         system = apply_schedule(system, rows.model, rows.schedule, grid)
         rows.check_events()
@@ -182,6 +183,7 @@ def prepare(
     phases = _PHASES[method]
     if binding.tables:
         check_tables(lowered, binding, rows, grid)
+        rows.check_table_times(binding.tables, grid.t0, grid.t1)
     if noises and seed is None:
         seed = fresh_seed()
     past = _past(start, system, lowered, binding, grid, phases)

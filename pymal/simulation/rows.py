@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from pymal.errors import InputError, InputTypeError
+from pymal.errors import InputError, InputTypeError, warn
+from pymal.forcing.units import wrong_for_run, wrong_unit
 from pymal.language.binding import leaf_value
 from pymal.language.model import Model
 from pymal.language.tracing import structure
 from pymal.parameters import Component, as_numbers, lookup
-from pymal.parameters.component import values_of
+from pymal.parameters.component import values_of, walk
 from pymal.parameters.fields import Floats
 from pymal.simulation.events import Schedule, check_ranges
 from pymal.symbolic.graph import Node
@@ -79,8 +80,22 @@ class Rows:
             )
         return values[0]
 
+    def check_table_times(self, columns: Iterable[str], t0: float, t1: float) -> None:
+        """Warn of tables, given by their columns' dotted names, that seem to be in years."""
+        for name in columns:
+            owner, _, column = name.rpartition(".")
+            if owner and column == "times":
+                table = lookup(self._first, owner)
+                if message := wrong_for_run(owner, table, self.model.time_unit, t0, t1):
+                    warn(message)
+
     def check_events(self) -> None:
-        """Refuse events that take a parameter out of its range in any row."""
+        """Refuse events that take a parameter out of range in any row, and check their units."""
+        for name, value in walk(self.schedule) if self.model.time_unit else ():
+            if isinstance(value, Component) and (
+                message := wrong_unit(name, value, self.model.time_unit)
+            ):
+                warn(message)
         for row in range(self.count if self.changes else 1):
             model, schedule = self._row(row) if self.changes else (self.model, self.schedule)
             if schedule is None or not any(e._changes_to_check(model) for e in schedule.events):

@@ -1,6 +1,7 @@
 """What users' equations compute with: arrays of nodes that behave like NumPy arrays."""
 
 import inspect
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -19,6 +20,14 @@ from pymal.symbolic.functions import FUNCTIONS, REARRANGING, UFUNCS
 from pymal.symbolic.graph import Node
 
 Nodes = NDArray[Any]
+Axis = int | tuple[int, ...] | None
+
+LOOKUP_ADVICE = (
+    "Equations run once, on symbols, so t, states and parameters cannot be indices. For values "
+    "over time, make pm.forcing.Table(times, values, interpolation='step') the value of a "
+    "parameter. Annotate a position as int."
+)
+_NEUTRAL = {"add": graph.ZERO, "multiply": graph.ONE}
 
 _nodes_before: ContextVar[int | None] = ContextVar("nodes_before", default=None)
 
@@ -63,12 +72,14 @@ class Symbol(NDArrayOperatorsMixin):
                 check_size(2 * max(getattr(operand, "size", 0) for operand in inputs))
             if name in UFUNCS:
                 return UFUNCS[name](*map(as_symbol, inputs))
-        if "out" in options:
-            raise ModelError(
-                "A NumPy array cannot be updated in place with states or parameters: write "
-                "`total = total + term` instead of `total += term`."
-            )
-        raise _unsupported(name if method == "__call__" else f"{name}.{method}")
+        _check_plain(None, options.get("out"))
+        if method == "reduce" and name in (*_NEUTRAL, "minimum", "maximum"):
+            _check_plain(options.pop("dtype", None))
+            return as_symbol(inputs[0])._reduce(name, **{"axis": 0, **options})
+        title = _title(ufunc)
+        if method != "__call__":
+            raise _unsupported(f"{title}.{method}")
+        raise _unsupported(f"{title} with {', '.join(options)}=" if options else title)
 
     def __array_function__(
         self, function: Any, types: object, args: tuple[Any, ...], options: dict[str, Any]
@@ -80,7 +91,7 @@ class Symbol(NDArrayOperatorsMixin):
             unwrapped = {key: _unwrap(value) for key, value in options.items()}
             return as_symbol(function(*map(_unwrap, args), **unwrapped))
         if name not in FUNCTIONS:
-            raise _unsupported(name + " with one argument" * (name == "where"))
+            raise _unsupported(_title(function) + (" with one argument" if name == "where" else ""))
         signature = inspect.signature(FUNCTIONS[name])
         try:
             first, *others = (call := signature.bind(*args, **options)).args
@@ -109,10 +120,14 @@ class Symbol(NDArrayOperatorsMixin):
         raise ModelError(
             "A state or parameter was turned into a plain number, as math.exp(x), float(x), "
             "range(x) and storing into a float array do, but equations run on symbols. Use NumPy's "
-            "functions (np.exp(x)), build vectors with np.stack, and annotate a count as int."
+            "functions (np.exp(x)), build vectors with np.stack, and annotate a count as int. "
+            "Values over time go in a pm.forcing.Table parameter, and random terms in pm.noise."
         )
 
     __int__ = __index__ = __float__
+
+    def __round__(self, digits: int | None = None) -> NoReturn:
+        raise ModelError(f"round() needs a value: write np.floor(x + 0.5). {LOOKUP_ADVICE}")
 
     def __len__(self) -> int:
         return len(self._vector("len()"))
@@ -144,38 +159,80 @@ class Symbol(NDArrayOperatorsMixin):
             )
         return self.nodes
 
-    def _reduce(self, op: str, axis: int | None) -> "Symbol":
-        rows = self.nodes.reshape(-1) if axis is None else np.moveaxis(self.nodes, axis, -1)
-        result = np.empty(rows.shape[:-1], dtype=object)
+    def _reduce(
+        self,
+        op: str,
+        axis: Axis = None,
+        out: None = None,
+        keepdims: bool = False,
+        initial: Any = None,
+        where: Any = True,
+    ) -> "Symbol":
+        _check_plain(None, out)
+        nodes = self.nodes
+        if where is not True:
+            if initial is None and op not in _NEUTRAL:
+                raise ModelError(f"The {op} with where= needs initial= too, as in NumPy.")
+            nodes = operate("where", where, self, _NEUTRAL.get(op, initial)).nodes
+        axes = tuple(range(nodes.ndim)) if axis is None else tuple(np.atleast_1d(axis).tolist())
+        rows = np.moveaxis(nodes, axes, range(-len(axes), 0))
+        result = np.empty(rows.shape[: rows.ndim - len(axes)], dtype=object)
+        start = [] if initial is None else [as_symbol(initial).node]
         for index in np.ndindex(result.shape):
-            terms = list(rows[index]) or [_empty(op)]
+            terms = [*start, *rows[(*index, ...)].flat] or [_empty(op)]
             result[index] = graph.combine(op, terms)
-        return Symbol(result)
+        return Symbol(np.expand_dims(result, axes) if keepdims else result)
 
-    def sum(self, axis: int | None = None) -> "Symbol":
-        return self._reduce("add", axis)
+    def sum(self, axis: Axis = None, dtype: Any = None, *others: Any, **options: Any) -> "Symbol":
+        _check_plain(dtype)
+        return self._reduce("add", axis, *others, **options)
 
-    def prod(self, axis: int | None = None) -> "Symbol":
-        return self._reduce("multiply", axis)
+    def prod(self, axis: Axis = None, dtype: Any = None, *others: Any, **options: Any) -> "Symbol":
+        _check_plain(dtype)
+        return self._reduce("multiply", axis, *others, **options)
 
-    def max(self, axis: int | None = None) -> "Symbol":
-        return self._reduce("maximum", axis)
+    def max(self, *arguments: Any, **options: Any) -> "Symbol":
+        return self._reduce("maximum", *arguments, **options)
 
-    def min(self, axis: int | None = None) -> "Symbol":
-        return self._reduce("minimum", axis)
+    def min(self, *arguments: Any, **options: Any) -> "Symbol":
+        return self._reduce("minimum", *arguments, **options)
 
-    def mean(self, axis: int | None = None) -> "Symbol":
-        return operate("divide", self.sum(axis), self.size if axis is None else self.shape[axis])
+    def any(self, axis: Axis = None, *, keepdims: bool = False) -> "Symbol":
+        return operate("not_equal", self, 0).max(axis, keepdims=keepdims, initial=0)
+
+    def all(self, axis: Axis = None, *, keepdims: bool = False) -> "Symbol":
+        return operate("not_equal", self, 0).min(axis, keepdims=keepdims, initial=1)
+
+    def mean(
+        self,
+        axis: Axis = None,
+        dtype: Any = None,
+        out: None = None,
+        keepdims: bool = False,
+        *,
+        where: Any = True,
+    ) -> "Symbol":
+        total, count = (
+            terms.sum(axis, dtype, out, keepdims, where=where)
+            for terms in (self, as_symbol(np.ones(self.shape)))
+        )
+        return operate("divide", total, count)
 
     def _accumulate(self, op: str, axis: int | None) -> "Symbol":
         nodes = self.nodes.reshape(-1) if axis is None else self.nodes
         return Symbol(np.frompyfunc(partial(graph.apply, op), 2, 1).accumulate(nodes, axis or 0))
 
-    def cumsum(self, axis: int | None = None) -> "Symbol":
+    def cumsum(self, axis: int | None = None, dtype: Any = None, out: None = None) -> "Symbol":
+        _check_plain(dtype, out)
         return self._accumulate("add", axis)
 
-    def cumprod(self, axis: int | None = None) -> "Symbol":
+    def cumprod(self, axis: int | None = None, dtype: Any = None, out: None = None) -> "Symbol":
+        _check_plain(dtype, out)
         return self._accumulate("multiply", axis)
+
+    def astype(self, dtype: Any) -> "Symbol":
+        _check_plain(dtype)
+        return self.copy()
 
     def clip(self, min: Any = None, max: Any = None) -> "Symbol":
         raised = self if min is None else operate("maximum", self, min)
@@ -205,24 +262,46 @@ class Symbol(NDArrayOperatorsMixin):
         return operate("multiply", Symbol(left[..., None]), Symbol(right)).sum(-2)
 
 
+def _check_plain(dtype: Any, out: Any = None) -> None:
+    if out is not None:
+        raise ModelError(
+            "A NumPy array cannot be updated in place with states or parameters: write "
+            "`total = total + term` instead of `total += term`."
+        )
+    if dtype is not None and np.dtype(dtype) != np.float64:
+        raise ModelError(
+            f"Equations compute in float64 only, not {np.dtype(dtype)}: round with np.floor, and "
+            f"use a comparison as 0 or 1. {LOOKUP_ADVICE}"
+        )
+
+
+def _title(function: Any) -> str:
+    """A function's name as users write it. A ufunc need not know its module."""
+    name: str = function.__name__
+    for prefix, module in (("np", np), ("scipy.special", sys.modules.get("scipy.special"))):
+        if getattr(module, name, None) is function:
+            return f"{prefix}.{name}"
+    home = getattr(function, "__module__", None) or ""
+    return f"np{home.removeprefix('numpy')}.{name}" if home.startswith("numpy.") else name
+
+
 def _unsupported(name: str) -> ModelError:
     return ModelError(
-        f"np.{name} cannot be used on states or parameters. Write it with arithmetic, np.where "
+        f"{name} cannot be used on states or parameters. Write it with arithmetic, np.where "
         "and the elementary functions, or give tabulated values as a pm.forcing.Table parameter."
     )
 
 
 def _empty(op: str) -> Node:
-    if op not in ("add", "multiply"):
+    if op not in _NEUTRAL:
         raise ModelError(f"The equations take the {op} of an empty vector: check its slice.")
-    return graph.ZERO if op == "add" else graph.ONE
+    return _NEUTRAL[op]
 
 
 def _fixed(index: Any) -> Any:
     if any(isinstance(part, Symbol) for part in (index if isinstance(index, tuple) else [index])):
         raise ModelError(
-            "An index depends on a state or parameter. Write np.where(mask, x, 0) for x[mask], and "
-            "annotate a position as int."
+            f"An index is not fixed. Write np.where(mask, x, 0) for x[mask]. {LOOKUP_ADVICE}"
         )
     return index
 
