@@ -118,6 +118,14 @@ DRAINED = [
     lambda k, x, y: k - past(k),
     lambda k, x, y: k - past(1 - np.exp(-k)),
     lambda k, x, y: y - k * past(1 - y),
+    lambda k, x, y: 1e4 + 1e-9 * y * y - past(1e-9 * y * y),
+    lambda k, x, y: past(y) - pm.delayed(y, 3.0),
+    lambda k, x, y: past(y) - past(past(y)),
+    lambda k, x, y: y - (1 - k) * past(y) - k * x,
+    lambda k, x, y: k * x * (1 - x) - past(k * x * (1 - x)),
+    lambda k, x, y: k * x * y - k * past(x) * past(y) - k * x,
+    lambda k, x, y: y / (x + y) - past(y) / past(x + y),
+    lambda k, x, y: np.maximum(y - 0.1, 0) - past(np.maximum(y - 0.1, 0)),
 ]
 FREE = [
     lambda k, x, y: past(y) - k * x,
@@ -133,6 +141,19 @@ FREE = [
     lambda k, x, y: k * (1 - np.exp(-past(y))) - x,
     lambda k, x, y: (1 - x) * (1 - past(y)) - x,
     lambda k, x, y: (1 - x) * (1 - np.exp(-past(y))) - x,
+    lambda k, x, y: past(y) * (y + x) - 0.3 * past(y) * (y + x) - past(y) * x,
+    lambda k, x, y: past(y) - k * past(y),
+    lambda k, x, y: past(y) - past(x * y) - x,
+    lambda k, x, y: k * past(y) * (1 - past(x)),
+    lambda k, x, y: (k - 1) * past(y),
+    lambda k, x, y: past(x) / (1 + past(x) ** 10) - k * x,
+    lambda k, x, y: k * x * (1 - past(x)),
+    lambda k, x, y: -x / (x + y) * past(y),
+]
+FEEDBACK = [
+    lambda k, x, y: -0.3 * past(x),
+    lambda k, x, y: y - k * past(x) - x,
+    lambda k, x, y: 1 - np.tanh(past(x)) * 2,
 ]
 
 
@@ -146,9 +167,14 @@ class Written(pm.Model):
         return {"R": self.rate(self.k, state.R, state.E), "E": 0}
 
 
-def emptied(rate):
+class Counted(Written):
+    nonnegative = True
+
+
+def emptied(rate, kind=Written, k=0.5):
     move = Move(time=1, source="R", target="E", fraction=1)
-    return pm.simulate(Written(rate=rate), 1, {"R": 0.5, "E": 0.25}, dt=0.25, events=move)["R"][-1]
+    model, history = kind(rate=rate, k=k), {"R": 0.5, "E": 0.25}
+    return pm.simulate(model, 1, history, dt=0.25, events=move, on_negative="ignore")["R"][-1]
 
 
 @pytest.mark.parametrize("rate", DRAINED)
@@ -159,4 +185,20 @@ def test_draining_is_read_from_the_equations(rate):
 
 @pytest.mark.parametrize("rate", FREE)
 def test_other_delayed_terms_allow_a_move(rate):
+    assert emptied(rate) == emptied(rate, Counted) == 0
+
+
+@pytest.mark.parametrize("rate", FEEDBACK)
+def test_delayed_feedback_drains_only_a_state_that_cannot_be_negative(rate):
     assert emptied(rate) == 0
+    with pytest.raises(pm.InputError, match="which a delay drains"):
+        emptied(rate, Counted)
+
+
+def test_the_verdict_does_not_depend_on_the_values_that_came_first():
+    def rate(k, x, y):
+        return k * y - past(k * y)
+
+    for k in (0.0, 0.5):
+        with pytest.raises(pm.InputError, match="which a delay drains"):
+            emptied(rate, k=k)

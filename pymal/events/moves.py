@@ -11,7 +11,6 @@ from pymal.events.fields import Names, OptionalNames, Rounds, TimedEvent, listed
 from pymal.language.model import Model
 from pymal.language.system import Jump, System
 from pymal.parameters import Convert, Probability
-from pymal.symbolic import graph
 from pymal.symbolic.graph import Node
 from pymal.symbolic.symbol import Symbol
 
@@ -56,7 +55,7 @@ class _Transfer(TimedEvent):
         values: dict[int, Node] = {}
         for name, value in new.items():
             indices = system.states[name].indices
-            if any(is_drained(system.drift[i], graph.state(i)) for i in indices):
+            if is_drained(system, indices):
                 raise InputError(
                     f"{title} moves people {'into' if name == target else 'out of'} {name}, which "
                     "a delay drains: people leave it according to when they entered, so any moved "
