@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymal.ensembles.dormancy import hidden_stages
 from pymal.ensembles.endings import ExtinctionTimes
-from pymal.errors import InputError, ModelError, unknown_name
+from pymal.errors import InputError, ModelError, unknown_name, warn
 from pymal.language.binding import delay_of
 from pymal.language.model import Model
 from pymal.language.system import Jump, System
@@ -92,6 +93,12 @@ def extinction_times(
         )
         bare = run(initial=initial, vary=vary, backend="tape", keep=[])
         levels = _levels(bare.system, below, type(model).__name__)
+        if hidden := ", ".join(hidden_stages(bare.system, bare.rows, grid, levels)):
+            warn(
+                f"{type(model).__name__}: infection passes through {hidden} on its way back to the "
+                f"infected states, so it can return after these times. Add {hidden} to `infected`, "
+                "or to below= with a level."
+            )
         lags = _lags(bare.system, bare.rows, levels) if lag is None else _given_lag(lag, bare.rows)
         # Half a step is taken off, so that rounding in the clock cannot cost a whole one.
         waits = _waits(lags, grid) - grid.dt / 2

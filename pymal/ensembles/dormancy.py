@@ -1,0 +1,110 @@
+"""Finding stages of infection that are not watched, without needing a disease-free state."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from pymal.language.system import System
+from pymal.parameters.fields import Floats
+from pymal.simulation.grid import Grid
+from pymal.simulation.rows import Rows
+from pymal.symbolic import graph
+from pymal.symbolic.calculus import evaluate
+from pymal.symbolic.graph import Node
+
+_EMPTY, _SOME = 1e-100, 1e-3
+_TIMES = 64
+
+
+def hidden_stages(system: System, rows: Rows, grid: Grid, watched: Collection[int]) -> list[str]:
+    """The states that only infection fills, and that by themselves refill the `watched` ones.
+
+    Susceptibles and immunity only change what infection does, so they are not among them.
+    """
+    seen = [name for name, variable in system.states.items() if variable.start in watched]
+    key = ("suspected stages", *seen)
+    if key not in system.cache:
+        system.cache[key] = _suspects(system, seen)
+    at_rest, stages = system.cache[key]
+    if not stages:
+        return []
+    rates = _Rates(system, at_rest, rows, grid)
+    quiet = dict.fromkeys(seen, 0.0)
+    while True:
+        empty = quiet | dict.fromkeys(stages, _EMPTY)
+        base = rates(empty)
+        unfed = [name for name in stages if not (base[name] > 1e-30).any()]
+        if unfed == stages:
+            break
+        stages = unfed
+    feeds = {name: _raised(base, rates(empty | {name: _SOME})) for name in stages}
+
+    # Infection that arrives from outside comes from all who can catch it, and they are no stage.
+    def transmission(levels: Mapping[str, float]) -> dict[str, Floats]:
+        present, absent = rates(levels), rates({**levels, **quiet})
+        return {name: present[name] - absent[name] for name in seen}
+
+    usual = transmission({})
+    others = [name for name in system.states if name not in seen]
+    catches = {name: _raised(usual, transmission({name: 2 * _SOME})) for name in others}
+    for target in seen:
+        susceptible = [name for name in others if target in catches[name]]
+        if all(target in feeds.get(name, ()) for name in susceptible):
+            for name in susceptible:
+                feeds[name].discard(target)
+    found = set(seen)
+    while more := {name for name in stages if feeds[name] & found} - found:
+        found |= more
+    return [name for name in stages if name in found]
+
+
+def _suspects(system: System, seen: list[str]) -> tuple[list[Node], list[str]]:
+    """The rates without their delays, and the states that the equations' form leaves in doubt."""
+    at_rest = graph.rewrite(system.drift, lambda n, args: args[0] if n.op == "delayed" else None)
+    owner = {graph.state(i): name for name, v in system.states.items() for i in v.indices}
+
+    def read_by(rates: list[Node]) -> set[str]:
+        return {owner[node] for node in graph.ordered(rates) if node in owner}
+
+    own = {name: [at_rest[i] for i in v.indices] for name, v in system.states.items()}
+    zeros = {state: graph.ZERO for state, name in owner.items() if name in seen}
+    if not read_by(graph.substitute([rate for name in seen for rate in own[name]], zeros)):
+        return [], []
+    reads, reached = {name: read_by(rates) for name, rates in own.items()}, set(seen)
+    while more := {name for name in reads if reads[name] & reached} - reached:
+        reached |= more
+    return at_rest, [name for name in system.states if name in reached and name not in seen]
+
+
+class _Rates:
+    """Each state's rates, by group and by trial. The trials cover the rows and the run's times."""
+
+    def __init__(self, system: System, at_rest: list[Node], rows: Rows, grid: Grid) -> None:
+        self._layout, self._at_rest, self._rows = system.states, at_rest, rows
+        shares = np.random.default_rng(0).random(max(_TIMES, rows.count))
+        self._times = grid.t0 + (grid.t1 - grid.t0) * shares
+
+    def __call__(self, levels: Mapping[str, float]) -> dict[str, Floats]:
+        state = [levels.get(name, _SOME) for name, v in self._layout.items() for _ in v.indices]
+
+        def leaf(node: Node) -> Any:
+            if node.op == "state":
+                return state[node.value]
+            if node.op == "time":
+                return self._times
+            value = self._rows.leaf(node)
+            by_row = node.op == "parameter" and np.ndim(value)
+            return np.resize(value, len(self._times)) if by_row else value
+
+        found = np.array(np.broadcast_arrays(self._times, *evaluate(self._at_rest, leaf))[1:])
+        found[~np.isfinite(found)] = np.nan
+        return {name: found[v.indices] for name, v in self._layout.items()}
+
+
+def _raised(before: Mapping[str, Floats], after: Mapping[str, Floats]) -> set[str]:
+    return {
+        name
+        for name, rates in before.items()
+        if (after[name] - rates > 1e-30 + 1e-9 * np.abs(rates)).any()
+    }
