@@ -1,6 +1,5 @@
 """Turning what went wrong in a run into errors and warnings that say why."""
 
-import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -10,11 +9,8 @@ from pymal.language.noise import diffusion
 from pymal.parameters.fields import Floats
 from pymal.simulation.execution import Batch
 from pymal.simulation.job import Job
+from pymal.simulation.step_check import rate_advice, step_warning
 from pymal.symbolic import graph
-
-# For dt times the fastest rate: (where to warn, what to suggest). Past 1 an Euler step overshoots
-# zero, and at 1.5 an RK4 step is wrong by a fifth.
-_STEP_BOUNDS = {"rk4": (1.5, 0.5), "euler": (1.001, 0.1), "euler-maruyama": (1.001, 0.1)}
 
 
 class Incident(NamedTuple):
@@ -56,7 +52,7 @@ def raise_if_halted(job: Job, found: Findings) -> None:
             f"{_cause(job, found, found.negative)}"
         )
     if found.failure:
-        step = _step_advice(job, found) or "Try a smaller dt."
+        step = rate_advice(job, found.fastest) or "Try a smaller dt."
         advice = (
             f"{step} If it then fails at the same time, look for a division by zero, a log, root "
             "or power of a negative state, or unbounded growth."
@@ -70,7 +66,7 @@ def raise_if_halted(job: Job, found: Findings) -> None:
 def report(job: Job, found: Findings, values: Mapping[str, Floats] | None = None) -> None:
     """Raise if the work was halted; otherwise give each warning once, informed by any `values`."""
     raise_if_halted(job, found)
-    if advice := _step_advice(job, found):
+    if advice := step_warning(job, found.fastest):
         warn(advice, StepSizeWarning)
     if found.negative and job.on_negative == "warn":
         share = f"{found.negative_runs:,} of {found.runs:,} paths went negative. " * (
@@ -102,23 +98,10 @@ def _where(job: Job, incident: Incident) -> str:
     return text + f" in row {row} of vary" * bool(job.rows.given)
 
 
-def _step_advice(job: Job, found: Findings) -> str:
-    bound, safe = _STEP_BOUNDS[job.provenance.method or "rk4"]
-    if not bound < job.grid.dt * found.fastest < math.inf:
-        return ""
-    decade = 10.0 ** math.floor(math.log10(safe / found.fastest))
-    better = decade * max(d for d in (1, 2, 5) if d * decade <= 1.001 * safe / found.fastest)
-    return (
-        f"dt = {job.grid.dt!r} is too large for the model's fastest rate, about "
-        f"{found.fastest:.3g}, so the results may be far off: use dt = {better:.3g} or less, and "
-        "check it with pm.step_error."
-    )
-
-
 def _cause(job: Job, found: Findings, incident: Incident) -> str:
     if incident.step == 0:
         return "It starts negative: check history and initial."
-    if advice := _step_advice(job, found):
+    if advice := step_warning(job, found.fastest):
         return advice
     causes = []
     state = graph.state(incident.state)

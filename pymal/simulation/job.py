@@ -60,6 +60,8 @@ class Job:
         The noises that are on.
     step_seconds
         A rough cost of one step of one block.
+    given
+        The model, history, initial, vary and events of the call, from which to run it again.
     """
 
     plan: Plan
@@ -78,6 +80,7 @@ class Job:
     on_negative: str
     provenance: Provenance
     step_seconds: float
+    given: tuple[Model, History | Resumed, Any, Any, Any]
 
     @property
     def phases(self) -> int:
@@ -242,6 +245,7 @@ def prepare(
         on_negative=on_negative,
         provenance=Provenance.of(model, seed=seed, dt=grid.dt, method=method, simd=simd_level()),
         step_seconds=kernels.step_seconds[phases] + 1e-9 * binding.terms * (1 + lanes / 8),
+        given=(model, history, initial, vary, rows.schedule.events if rows.schedule else ()),
     )
 
 

@@ -1,0 +1,203 @@
+"""Whether a run's step was too long. Cheap signs raise a suspicion, and a finer run settles it."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymal.errors import InputError, collecting_warnings
+from pymal.language.system import System
+from pymal.simulation.execution import Batch, execute
+from pymal.simulation.job import Job, Resumed, prepare
+from pymal.simulation.sampling import Miss, Sampling, sampling_of
+
+
+class _Bounds(NamedTuple):
+    """For dt times the fastest rate."""
+
+    advised: float
+    suspect: float
+    stable: float
+
+
+# Past 1 an Euler step overshoots zero, and at 1.5 an RK4 step is wrong by a fifth.
+_EULER = _Bounds(0.1, 1.001, 2.0)
+_BOUNDS = {"rk4": _Bounds(0.5, 1.5, 2.785), "euler": _EULER, "euler-maruyama": _EULER}
+
+# A result is off if it errs by this share of itself, plus the second of its largest size.
+_TOLERANCE, _FLOOR = 0.01, 1e-6
+_MOST_SECONDS = 2.0  # by the estimate of a step's cost, so that timing decides no warning
+_MOST_VALUES = 20_000_000
+_MOST_EXTRA_PROBES = 8
+
+
+class _CannotRepeatError(Exception):
+    """The run cannot be made again, or not cheaply."""
+
+
+def rate_advice(job: Job, fastest: float) -> str:
+    """What to say, without a finer run, if the step is long for this rate; otherwise nothing."""
+    if not _too_fast(job, fastest):
+        return ""
+    return _message(job, fastest, None, "so the results may be far off")
+
+
+def step_warning(job: Job, fastest: float) -> str:
+    """What to say of the step of a finished run, given the fastest rate probed; often nothing."""
+    sampling = sampling_of(job)
+    if not (fastest or (sampling and (sampling.miss or sampling.unprobed))):
+        return ""
+    if not (sampling or _too_fast(job, fastest)):
+        return ""
+    binding, cache = job.binding, job.system.cache
+    arrays = (binding.parameters, binding.filter_index, job.t, *binding.tables.values())
+    arrays += (job.past.initial, job.past.past, job.past.samples)
+    key = (job.grid, job.first_step, job.phases, job.noises, job.on_negative, fastest)
+    whole_key = (key, tuple(job.variables), binding.filters, [hash(a.tobytes()) for a in arrays])
+    latest: tuple[Any, str] = cache.get("latest step warning", (None, ""))
+    if latest[0] != whole_key:
+        latest = whole_key, _judged(job, fastest, sampling or Sampling())
+        cache["latest step warning"] = latest
+    return latest[1]
+
+
+def _too_fast(job: Job, fastest: float) -> bool:
+    return _bounds(job).suspect < job.grid.dt * fastest < math.inf
+
+
+def _unstable(job: Job, fastest: float) -> bool:
+    return _bounds(job).stable < job.grid.dt * fastest < math.inf
+
+
+def _bounds(job: Job) -> _Bounds:
+    return _BOUNDS[job.provenance.method or "rk4"]
+
+
+def _judged(job: Job, fastest: float, sampling: Sampling) -> str:
+    if not _too_fast(job, fastest):
+        # The core reports no rate at all where it is far below 1 / dt.
+        fastest = max(fastest, _rate_at(job, sampling.extremes if fastest else sampling.unprobed))
+    fast, miss = _too_fast(job, fastest), sampling.miss
+    if not (fast or miss):
+        return ""
+    division = math.ceil(job.grid.dt * fastest / _bounds(job).advised) if fast else 1
+    if miss:
+        division = miss.division * math.ceil(division / miss.division)
+    try:
+        if fast and job.noises:  # noise never lets a fast state settle
+            raise _CannotRepeatError
+        outcome = _worst_error(job, division)
+    except _CannotRepeatError:
+        outcome = "so the results may be far off"
+    if not outcome and _unstable(job, fastest):
+        outcome = "though that does not show in these results"
+    return outcome and _message(job, fastest, miss, outcome)
+
+
+def _rate_at(job: Job, steps: tuple[int, ...]) -> float:
+    """The fastest rate in runs that end at these steps, since the core probes every run's end."""
+    fastest = 0.0
+    for step in sorted(steps[:_MOST_EXTRA_PROBES]):
+        if step > 0:
+            end = job.grid.time(step)
+            try:
+                batch = _repeated(job, 1, end, end)[1]
+            except _CannotRepeatError:
+                break
+            fastest = max(fastest, float(batch.fastest.max()))
+            if _too_fast(job, fastest):
+                break
+    return fastest
+
+
+def _worst_error(job: Job, division: int) -> str:
+    """The result that is furthest from that of a finer run, in words, if any is off."""
+    system = job.system
+    if system.after_step or system.rescaling or system.until is not None:
+        raise _CannotRepeatError  # its results depend on the steps by design
+    finer, fine = _repeated(job, division, job.grid.t1, job.t)
+    coarse = _repeated(job, 1, job.grid.t1, job.t)[1]
+    if max(fine.incidents[:, 2].max(), coarse.incidents[:, 2].max()) >= 0:
+        raise _CannotRepeatError
+    got, right = (finer.named(batch.values, (job.rows.count,)) for batch in (coarse, fine))
+    worst, text = 1.0, ""
+    for name, variable in job.variables.items():
+        sizes = np.abs(right[name])
+        largest = np.fmax.reduce(sizes, axis=-1, keepdims=True)
+        if name in system.states:
+            start = job.past.initial[:, system.states[name].indices]
+            largest = np.fmax(largest, np.abs(start).reshape(-1, *variable.shape, 1))
+        with np.errstate(all="ignore"):
+            allowed = _TOLERANCE * sizes + _FLOOR * largest + 1e-300
+            excess = np.nan_to_num(np.abs(got[name] - right[name]) / allowed)
+        at = np.unravel_index(excess.argmax(), excess.shape)
+        if excess[at] > worst:
+            row, *group, time = map(int, at)
+            worst = excess[at]
+            text = (
+                f"and{' without noise' if job.noises else ''} {name}{group or ''} is "
+                f"{got[name][at]:.4g} at t = {job.t[time]:.10g}"
+                f"{f' in row {row} of vary' if job.rows.given else ''}, where a finer step gives "
+                f"{right[name][at]:.4g}"
+            )
+    return text
+
+
+def _repeated(job: Job, division: int, end: float, times: Any) -> tuple[Job, Batch]:
+    """One path of each row, without noise, at dt / division."""
+    model, history, initial, vary, events = job.given
+    blocks = math.ceil(job.rows.count / job.plan.kernel.lanes)
+    seconds = job.step_seconds * blocks * division * (end - job.grid.t0) / job.grid.dt
+    values = job.plan.kept * job.rows.count * np.size(times)
+    if isinstance(history, Resumed) or seconds > _MOST_SECONDS or values > _MOST_VALUES:
+        raise _CannotRepeatError
+    # Only the very kernel of the run is sure to need no compiling.
+    compiled = job.plan.kernel.native and not job.noises and job.paths_a_row == 1
+    try:
+        with collecting_warnings():
+            again = prepare(
+                model,
+                (job.grid.t0, end),
+                history,
+                dt=job.grid.dt / division,
+                t_eval=times,
+                method="rk4" if job.phases == 3 else "euler",
+                initial=initial,
+                vary=vary,
+                events=events,
+                on_negative="clip" if job.on_negative == "clip" else "ignore",
+                backend="native" if compiled else "tape",
+                transform=lambda _: _without_noise(job.system) if job.noises else job.system,
+                keep=list(job.variables),
+                stop_on_failure=False,
+            )
+        return again, execute(again, workers=1)
+    except InputError as error:  # a limit that only the finer run meets
+        raise _CannotRepeatError from error
+
+
+def _without_noise(system: System) -> System:
+    if "without noise" not in system.cache:
+        system.cache["without noise"] = replace(system, rates=system.drift)
+    quiet: System = system.cache["without noise"]
+    return quiet
+
+
+def _message(job: Job, fastest: float, miss: Miss | None, outcome: str) -> str:
+    dt, bounds = job.grid.dt, _bounds(job)
+    causes, better = [], dt
+    if _too_fast(job, fastest):
+        unstable = ", at which the steps are unstable" if _unstable(job, fastest) else ""
+        causes.append(f"the model's fastest rate, about {fastest:.3g}{unstable}")
+        most = bounds.advised / fastest
+        decade = 10.0 ** math.floor(math.log10(most))
+        better = decade * max(d for d in (1, 2, 5) if d * decade <= 1.001 * most)
+    if miss:
+        causes.append(f"{miss.name}, which changes within a step near t = {miss.time:.10g}")
+        better = min(better, dt / miss.division)
+    return (
+        f"dt = {dt!r} is too large for {', and for '.join(causes)}, {outcome}: use dt = "
+        f"{better:.12g} or less{', with any switches on its grid' if miss else ''}, and check it "
+        "with pm.step_error."
+    )
