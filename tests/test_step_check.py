@@ -8,7 +8,8 @@ import pytest
 from support.toys import model_of
 
 import pymal as pm
-from pymal.forcing import Table
+from pymal.events import Set
+from pymal.forcing import Seasonal, Table
 from pymal.simulation.execution import execute
 from pymal.simulation.job import prepare
 from pymal.simulation.sampling import probed_steps
@@ -49,6 +50,14 @@ PULSES = {
     "remainder": lambda d: fed(lambda p, t: np.where((t - p.d) % 365 < 1, 1000, 0), d=float(d)),
     "hours": lambda d: fed(lambda p, t: 5000 * (abs(t - p.d - 0.3) < 0.1), d=float(d)),
     "short season": lambda d: fed(lambda p, t: 1000 / 7 * (abs(t - p.d - 3.5) < 3.5), d=float(d)),
+    "sharp decay": lambda d: fed(lambda p, t: 2e4 * np.exp(-20 * ((t - p.d) % 365)), d=float(d)),
+    "narrow bell": lambda d: fed(
+        lambda p, t: 2e4 / np.pi**0.5 * np.exp(-((20 * (t - p.d)) ** 2)), d=float(d)
+    ),
+    "crest of a wave": lambda d: fed(
+        lambda p, t: 1000 * (np.cos(2 * np.pi * (t - p.d - 0.5) / 365) > np.cos(np.pi / 365)),
+        d=float(d),
+    ),
     "bell": lambda d: fed(
         lambda p, t: 2000 / np.pi**0.5 * np.exp(-((2 * (t - p.d)) ** 2)), d=float(d)
     ),
@@ -117,6 +126,35 @@ def test_daily_weather_draws_no_alarm(interpolation, dt, method):
 def test_a_long_season_off_the_grid_draws_no_alarm(method):
     model = model_of(lambda p, t, s: {"x": (abs(t % 365 - 195.2) < 45) - 0.1 * s.x})
     assert not run(model, 3650, {"x": 1}, dt=1, method=method)[1]
+
+
+def test_a_daily_cycle_is_not_read_at_one_hour_alone():
+    model = fed(lambda p, t: p.biting, biting=Seasonal(1, 1, period=1))
+    for dt in (1, 2):
+        message = run(model, 100, {"x": 0}, dt=dt)[1]
+        assert "for biting, which changes" in message
+        assert run(model, 100, {"x": 0}, dt=advised(message))[0]["x"][-1] == pytest.approx(100)
+
+
+def test_a_short_event_that_decays_within_a_step():
+    model = model_of(lambda p, t, s: {"x": -p.m * s.x}, m=0.0)
+    pulse = Set(time=100, until=105, parameter="m", value=Table([100, 101], [1, 0], outside="hold"))
+    assert "changes within a step" in run(model, 200, {"x": 1}, dt=5, events=[pulse])[1]
+    solution, message = run(model, 200, {"x": 1}, dt=0.25, events=[pulse])
+    assert (solution["x"][-1], message) == (pytest.approx(np.exp(-0.5), rel=1e-4), "")
+
+
+def test_a_smooth_fast_season_is_noticed_however_long_the_run():
+    model = model_of(lambda p, t, s: {"x": 0.02 - p.r * s.x}, r=Seasonal(0.5, 1, peak=180))
+    for years in range(1, 40):
+        assert "fastest rate" in run(model, 365 * years, {"x": 1}, dt=2.9)[1]
+
+
+def test_a_season_of_short_durations_is_noticed():
+    duration = Table([0, 100, 150, 155], [100, 10, 0.4, 10], interpolation="step", period=365)
+    model = model_of(lambda p, t, s: {"x": 1 - s.x / p.duration}, duration=duration)
+    for years in (3, 12, 23):
+        assert "fastest rate, about 2.5" in run(model, 365 * years, {"x": 1}, dt=1)[1]
 
 
 def seasonal(first, last):

@@ -21,8 +21,8 @@ from pymal.symbolic.graph import Node
 _REACH = 16
 # One switch off the grid, which only moves it by a part of a step, stays below this share.
 _SUSPECT_SHARE = 0.04
-_RESOLVED_SHARE = 0.005
-_DIVISIONS = (2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 15, 20, 25, 30, 50, 100, 200, 500, 1000)
+_PASSABLE_SHARE, _RESOLVED_SHARE = 0.025, 0.005
+_DIVISIONS = (2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 15, 20, 25, 30, 50, 100, 200, 500, 1000, 2000, 5000)
 _MOST_STEPS = 1 << 18
 _MOST_CORNERS = 1 << 21
 _MOST_ROWS = 32
@@ -30,10 +30,14 @@ _MOST_REMEMBERED = 256
 _NUDGE = 1e-6  # of a step, as in the core's clock
 _MEETINGS = ("less", "less_equal", "equal", "not_equal", "minimum", "maximum")
 _WAVES = ("sin", "cos")
+_AFFINE = ("add", "subtract", "multiply", "negative", "divide", *graph.MARKS)
+# Offsets from a corner, in steps, that close in on whatever rises or decays beside it.
+_GRADED = 3.0 ** -np.arange(1, 9)
+_MOST_GRADED = 10_000
 
 
 class Miss(NamedTuple):
-    """Near `time` the steps get a share of a driver wrong; steps `division` times shorter do not."""
+    """Near `time` the steps get a share of a driver wrong; at dt / `division` they do not."""
 
     share: float
     time: float
@@ -42,11 +46,13 @@ class Miss(NamedTuple):
 
 
 class Sampling(NamedTuple):
-    """The worst miss, and steps at a driver's extremes: all, and those far from any probe's."""
+    """The worst miss, and the steps at the drivers' extremes.
+
+    Each step comes with the factor by which a rate there may exceed those that the core probed.
+    """
 
     miss: Miss | None = None
-    extremes: tuple[int, ...] = ()
-    unprobed: tuple[int, ...] = ()
+    extremes: tuple[tuple[float, int], ...] = ()
 
 
 class Driver(NamedTuple):
@@ -54,6 +60,7 @@ class Driver(NamedTuple):
     nodes: list[Node]
     leaves: list[Node]
     delayed: bool
+    angle: Node | None  # if it is only a shifted sinusoid, the operand of that
 
     @property
     def name(self) -> str:
@@ -77,8 +84,7 @@ def sampling_of(job: Job) -> Sampling | None:
         parts = [part for driver in drivers for part in _by_row(job, driver)]
         found = Sampling(
             max((part.miss for part in parts if part.miss), default=None),
-            tuple(dict.fromkeys(step for part in parts for step in part.extremes)),
-            tuple(dict.fromkeys(step for part in parts for step in part.unprobed)),
+            tuple(sorted({pair for part in parts for pair in part.extremes}, reverse=True)),
         )
         cache["latest sampling"] = job.binding, (job.grid, job.first_step), found
     sampling: Sampling = found
@@ -92,8 +98,9 @@ def _drivers(rates: tuple[Node, ...]) -> list[Driver]:
     nodes = graph.ordered(rates, of_time_alone)
     in_delays = set(graph.ordered(filter(graph.is_delayed, nodes), of_time_alone))
     roots: dict[Node, bool] = {}
+    divisors = {n.args[1] for n in nodes if n.op == "divide" and not of_time_alone(n)}
     for node in filter(of_time_alone, nodes):
-        root = node
+        root = graph.apply("divide", graph.ONE, node) if node in divisors else node
         # A constant factor changes no share, so rows and calls that differ in it share the work.
         while root.op in ("multiply", "negative", *graph.MARKS):
             varying = [arg for arg in root.args if arg.depends]
@@ -105,8 +112,21 @@ def _drivers(rates: tuple[Node, ...]) -> list[Driver]:
     for root, delayed in roots.items():
         below = graph.ordered([root])
         leaves = [node for node in below if node.op in ("parameter", "table")]
-        drivers.append(Driver(root, [node for node in below if node.depends], leaves, delayed))
+        varying = [node for node in below if node.depends]
+        drivers.append(Driver(root, varying, leaves, delayed, _angle(varying)))
     return drivers
+
+
+def _angle(nodes: list[Node]) -> Node | None:
+    others = [node for node in nodes if node.op != "time" and not _is_affine(node)]
+    if len(others) == 1 and others[0].op in _WAVES:
+        return others[0].args[0]
+    return None
+
+
+def _is_affine(node: Node) -> bool:
+    varying = [bool(arg.depends) for arg in node.args]
+    return node.op in _AFFINE and sum(varying) == 1 and (node.op != "divide" or varying[0])
 
 
 def _by_row(job: Job, driver: Driver) -> Iterator[Sampling]:
@@ -124,15 +144,16 @@ def _by_row(job: Job, driver: Driver) -> Iterator[Sampling]:
     known = job.system.cache.setdefault("samplings", {})
     for row in rows:
         values = given | dict(zip(varied, row, strict=True))
-        numbers = [hash(v.tobytes()) if isinstance(v, np.ndarray) else v for v in values.values()]
+        numbers = [id(v) if isinstance(v, np.ndarray) else v for v in values.values()]
         key = (driver.root, job.grid, first, job.phases, *numbers)
-        found = known.get(key)
-        if found is None:
+        entry = known.get(key)
+        if entry is None:
             if len(known) >= _MOST_REMEMBERED:
                 known.clear()
             with np.errstate(all="ignore"):
-                found = known[key] = _Curve(driver, values, job.grid, job.phases).sampling(first)
-        yield found
+                found = _Curve(driver, values, job.grid, job.phases).sampling(first)
+            entry = known[key] = found, values  # kept, so that no other table takes their ids
+        yield entry[0]
 
 
 def probed_steps(first: int, last: int) -> list[int]:
@@ -147,31 +168,31 @@ class _Curve:
         self._driver, self._values, self._grid, self._phases = driver, values, grid, phases
 
     def sampling(self, first: int) -> Sampling:
-        last = min(
-            self._grid.steps, first + min(_MOST_STEPS, self._steps_to_repeat() - min(first, 0))
-        )
-        shares, starts = self._shares(first, last, 1)
-        worst, miss = int(shares.argmax()), None
-        if shares[worst] > _SUSPECT_SHARE:
-            around = max(first, first + worst - _REACH), min(last, first + worst + _REACH)
-            time = self._grid.time(first + worst)
-            miss = Miss(float(shares[worst]), time, self._division(*around), self._driver.name)
-
-        begin = max(first, 0)
-        starts = starts[begin - first :]
+        begin, last = max(first, 0), min(self._grid.steps, first + _MOST_STEPS)
         probes = np.array(probed_steps(begin, self._grid.steps), dtype=np.float64)
-        probed = self._at(self._driver.root, probes, _NUDGE)
-        extremes: list[int] = []
-        unprobed: list[int] = []
-        swing = float(np.ptp(starts)) if len(starts) else 0.0
-        for sign in (1, -1) if 0 < swing < math.inf else ():
-            top = (sign * starts).max()
-            at_top = begin + np.flatnonzero(sign * starts >= top - 0.01 * swing)
-            steps = [int(at_top[0]), int(at_top[-1])]
-            extremes += steps
-            if (sign * probed).max() < top - 0.5 * swing:
-                unprobed += steps
-        return Sampling(miss, tuple(extremes), tuple(unprobed))
+        period = self._period()
+        miss = None
+        if period > _REACH:  # a slow sinusoid hides nothing between steps
+            if last - begin < period / 4:
+                return Sampling()  # nor from the probes
+            steps = np.arange(begin, min(last, begin + period + 1), dtype=np.float64)
+            both = self._at(self._driver.root, np.concatenate([steps, probes]), _NUDGE)
+            starts, probed = both[: len(steps)], both[len(steps) :]
+        else:
+            shares, starts = self._shares(first, last, 1)
+            starts, probed = starts[begin - first :], self._at(self._driver.root, probes, _NUDGE)
+            worst = first + int(np.argmax(shares >= 0.999 * shares.max()))
+            if (share := float(shares.max())) > _SUSPECT_SHARE:
+                division = self._division(max(first, worst - _REACH), min(last, worst + _REACH))
+                miss = Miss(share, self._grid.time(worst), division, self._driver.name)
+        return Sampling(miss, tuple(_extremes(begin, starts, probed)))
+
+    def _period(self) -> float:
+        """That of a sinusoid, in steps; 0 for any other driver."""
+        if self._driver.angle is None:
+            return 0.0
+        angles = self._at(self._driver.angle, np.arange(2.0))
+        return float(2 * np.pi / abs(angles[1] - angles[0]))
 
     def _at(self, node: Node, positions: Floats, nudge: float = 0.0) -> Floats:
         def leaf(node: Node) -> Any:
@@ -183,19 +204,6 @@ class _Curve:
             return self._grid.t0 + steps * self._grid.dt
 
         return np.broadcast_to(evaluate([node], leaf)[0], positions.shape)
-
-    def _steps_to_repeat(self) -> int:
-        """Steps that show all of a driver in which time enters through one steady wave."""
-        waves = [node for node in self._driver.nodes if node.op in _WAVES]
-        outside = graph.ordered([self._driver.root], lambda node: node.op in _WAVES)
-        if len(waves) != 1 or any(node.op == "time" for node in outside):
-            return _MOST_STEPS
-        positions = np.array([0.0, 1.0, 0.618 * self._grid.steps + 1, self._grid.steps + 2])
-        speeds = np.diff(self._at(waves[0].args[0], positions)) / np.diff(positions)
-        smooth = not any(node.op in _MEETINGS for node in self._driver.nodes)
-        if not (smooth and np.ptp(speeds) < 1e-6 * abs(speeds[0])):
-            return _MOST_STEPS
-        return 4 * _REACH + math.ceil(min(2 * math.pi / abs(speeds[0]), _MOST_STEPS))
 
     def _shares(self, first: int, last: int, division: int) -> tuple[Floats, Floats]:
         """For each step of dt / division: the error around it, and the driver at its start."""
@@ -224,40 +232,67 @@ class _Curve:
         return np.nan_to_num(shares), starts
 
     def _with_corners(self, cuts: Floats) -> Floats:
-        """`cuts`, and both sides of each position where an operation changes its branch."""
+        """`cuts`, and more around each position where an operation turns or changes its branch."""
         first, last = cuts[0], cuts[-1]
+        margin = 1e-9 + 1e-14 * (abs(self._grid.t0) / self._grid.dt + abs(first) + abs(last))
         for node in self._driver.nodes:
-            if node.op in _MEETINGS:
-                values = self._at(node.args[0], cuts) - self._at(node.args[1], cuts)
-                levels = np.zeros(1)
-            elif node.op == "absolute" or (node.op == "multiply" and node.args[0] is node.args[1]):
-                values, levels = self._at(node.args[0], cuts), np.zeros(1)
-            elif node.op == "floor":
-                values = self._at(node.args[0], cuts)
-                levels = _whole_numbers(values)
-            elif node.op == "search":
-                values, levels = self._at(node.args[1], cuts), self._values[node.args[0]]
-            else:
-                continue
-            corners = _crossings(cuts, values, levels)
-            margin = 1e-9 + 1e-14 * (abs(self._grid.t0) / self._grid.dt + abs(last))
-            beside = np.concatenate([corners - margin, corners + margin])
-            if len(beside):
+            # Curves that meet are found by straight lines between the cuts, so they take turns.
+            for _ in range(3 if node.op in _MEETINGS else 1):
+                corners = self._corners(node, cuts)
+                if not len(corners):
+                    break
+                graded = node.op != "search" and len(corners) < _MOST_GRADED
+                offsets = np.append(_GRADED if graded else [], margin)
+                beside = np.add.outer(corners, np.append(-offsets, offsets)).ravel()
                 cuts = np.union1d(cuts, beside[(first < beside) & (beside < last)])
         return cuts
 
+    def _corners(self, node: Node, cuts: Floats) -> Floats:
+        levels = np.zeros(1)
+        if node.op in _MEETINGS:
+            values = self._at(node.args[0], cuts) - self._at(node.args[1], cuts)
+        elif node.op == "absolute" or (node.op == "multiply" and node.args[0] is node.args[1]):
+            values = self._at(node.args[0], cuts)
+        elif node.op == "floor" or node.op in _WAVES:
+            values = self._at(node.args[0], cuts) / (1.0 if node.op == "floor" else np.pi / 2)
+            levels = _whole_numbers(values)
+        elif node.op == "search":
+            values, levels = self._at(node.args[1], cuts), self._values[node.args[0]]
+        else:
+            return np.empty(0)
+        return _crossings(cuts, values, levels)
+
     def _division(self, first: int, last: int) -> int:
         """Into how many parts a step must be cut: so as to meet the switches, if that can be."""
-        passable = None
+        passable, dt = None, self._grid.dt
         for division in _DIVISIONS:
             if passable and division > 50:
                 break
+            if _is_round(dt) and not _is_round(dt / division):
+                continue
             share = self._shares(first, last, division)[0].max()
             if share < _RESOLVED_SHARE:
                 return division
-            if share < _SUSPECT_SHARE and not passable:
+            if share < _PASSABLE_SHARE and not passable:
                 passable = division
         return passable or _DIVISIONS[-1]
+
+
+def _extremes(first: int, starts: Floats, probed: Floats) -> Iterator[tuple[float, int]]:
+    """The first and last steps at each extreme of `starts`, as `Sampling` holds them."""
+    low, high = (starts.min(), starts.max()) if len(starts) else (0.0, 0.0)
+    swing = high - low
+    for extreme in (high, low) if 0 < swing < math.inf else ():
+        # A rate may be in proportion to the driver, or to its distance from the other extreme.
+        gap = np.abs(probed - extreme).min()
+        least = max(swing - gap, min(abs(low), abs(high)) if low * high > 0 else 0.0)
+        factor = float(1 + gap / least) if least > 0 else math.inf
+        near = first + np.flatnonzero(np.abs(starts - extreme) <= 0.01 * swing)
+        yield from ((factor, step) for step in near[[0, -1]].tolist())
+
+
+def _is_round(number: float) -> bool:
+    return math.isclose(float(f"{number:.4g}"), number)
 
 
 def _around(values: Floats, weights: Floats) -> Floats:

@@ -30,6 +30,7 @@ _TOLERANCE, _FLOOR = 0.01, 1e-6
 _MOST_SECONDS = 2.0  # by the estimate of a step's cost, so that timing decides no warning
 _MOST_VALUES = 20_000_000
 _MOST_EXTRA_PROBES = 8
+_UNREPORTED = 0.5  # the core reports no rate below this over dt
 
 
 class _CannotRepeatError(Exception):
@@ -46,18 +47,29 @@ def rate_advice(job: Job, fastest: float) -> str:
 def step_warning(job: Job, fastest: float) -> str:
     """What to say of the step of a finished run, given the fastest rate probed; often nothing."""
     sampling = sampling_of(job)
-    if not (fastest or (sampling and (sampling.miss or sampling.unprobed))):
-        return ""
-    if not (sampling or _too_fast(job, fastest)):
+    steps = _steps_to_probe(job, fastest, sampling) if sampling else []
+    miss = sampling.miss if sampling else None
+    if not (miss or steps or (fastest and _too_fast(job, fastest))):
         return ""
     binding, cache = job.binding, job.system.cache
-    arrays = (binding.parameters, binding.filter_index, job.t, *binding.tables.values())
-    arrays += (job.past.initial, job.past.past, job.past.samples)
-    key = (job.grid, job.first_step, job.phases, job.noises, job.on_negative, fastest)
-    whole_key = (key, tuple(job.variables), binding.filters, [hash(a.tobytes()) for a in arrays])
-    latest: tuple[Any, str] = cache.get("latest step warning", (None, ""))
-    if latest[0] != whole_key:
-        latest = whole_key, _judged(job, fastest, sampling or Sampling())
+    past = job.past
+    arrays = (
+        binding.parameters,
+        binding.filter_index,
+        job.t,
+        past.initial,
+        past.past,
+        past.samples,
+    )
+    key = (
+        (job.grid, job.first_step, job.phases, job.noises, job.on_negative, fastest),
+        (job.variables, binding.filters, list(map(id, binding.tables.values()))),
+        [hash(array.tobytes()) for array in arrays],
+    )
+    latest: tuple[Any, str, Any] = cache.get("latest step warning", (None, "", None))
+    if latest[0] != key:
+        # The tables are kept, so that no others take their ids.
+        latest = key, _judged(job, fastest, miss, steps), binding.tables
         cache["latest step warning"] = latest
     return latest[1]
 
@@ -74,11 +86,19 @@ def _bounds(job: Job) -> _Bounds:
     return _BOUNDS[job.provenance.method or "rk4"]
 
 
-def _judged(job: Job, fastest: float, sampling: Sampling) -> str:
+def _steps_to_probe(job: Job, fastest: float, sampling: Sampling) -> list[int]:
+    """Extremes of the drivers at which a rate could be too fast, unseen by the core's probes."""
+    if not sampling.extremes:
+        return []
+    room = _bounds(job).suspect / max(job.grid.dt * fastest, _UNREPORTED)
+    steps = [step for factor, step in sampling.extremes if factor > room and step > 0]
+    return steps and sorted(set(steps[:_MOST_EXTRA_PROBES]))
+
+
+def _judged(job: Job, fastest: float, miss: Miss | None, steps: list[int]) -> str:
     if not _too_fast(job, fastest):
-        # The core reports no rate at all where it is far below 1 / dt.
-        fastest = max(fastest, _rate_at(job, sampling.extremes if fastest else sampling.unprobed))
-    fast, miss = _too_fast(job, fastest), sampling.miss
+        fastest = max(fastest, _rate_at(job, steps))
+    fast = _too_fast(job, fastest)
     if not (fast or miss):
         return ""
     division = math.ceil(job.grid.dt * fastest / _bounds(job).advised) if fast else 1
@@ -95,19 +115,17 @@ def _judged(job: Job, fastest: float, sampling: Sampling) -> str:
     return outcome and _message(job, fastest, miss, outcome)
 
 
-def _rate_at(job: Job, steps: tuple[int, ...]) -> float:
+def _rate_at(job: Job, steps: list[int]) -> float:
     """The fastest rate in runs that end at these steps, since the core probes every run's end."""
     fastest = 0.0
-    for step in sorted(steps[:_MOST_EXTRA_PROBES]):
-        if step > 0:
-            end = job.grid.time(step)
-            try:
-                batch = _repeated(job, 1, end, end)[1]
-            except _CannotRepeatError:
-                break
-            fastest = max(fastest, float(batch.fastest.max()))
-            if _too_fast(job, fastest):
-                break
+    for end in map(job.grid.time, steps):
+        try:
+            batch = _repeated(job, 1, end, end)[1]
+        except _CannotRepeatError:
+            break
+        fastest = max(fastest, float(batch.fastest.max()))
+        if _too_fast(job, fastest):
+            break
     return fastest
 
 
@@ -121,7 +139,7 @@ def _worst_error(job: Job, division: int) -> str:
     if max(fine.incidents[:, 2].max(), coarse.incidents[:, 2].max()) >= 0:
         raise _CannotRepeatError
     got, right = (finer.named(batch.values, (job.rows.count,)) for batch in (coarse, fine))
-    worst, text = 1.0, ""
+    worst, text = 0.0, ""
     for name, variable in job.variables.items():
         sizes = np.abs(right[name])
         largest = np.fmax.reduce(sizes, axis=-1, keepdims=True)
@@ -129,8 +147,9 @@ def _worst_error(job: Job, division: int) -> str:
             start = job.past.initial[:, system.states[name].indices]
             largest = np.fmax(largest, np.abs(start).reshape(-1, *variable.shape, 1))
         with np.errstate(all="ignore"):
-            allowed = _TOLERANCE * sizes + _FLOOR * largest + 1e-300
-            excess = np.nan_to_num(np.abs(got[name] - right[name]) / allowed)
+            errors = np.abs(got[name] - right[name])
+            off = errors > _TOLERANCE * sizes + _FLOOR * largest + 1e-300
+            excess = np.where(off, errors / (largest + 1e-300), 0.0)
         at = np.unravel_index(excess.argmax(), excess.shape)
         if excess[at] > worst:
             row, *group, time = map(int, at)
@@ -150,7 +169,8 @@ def _repeated(job: Job, division: int, end: float, times: Any) -> tuple[Job, Bat
     blocks = math.ceil(job.rows.count / job.plan.kernel.lanes)
     seconds = job.step_seconds * blocks * division * (end - job.grid.t0) / job.grid.dt
     values = job.plan.kept * job.rows.count * np.size(times)
-    if isinstance(history, Resumed) or seconds > _MOST_SECONDS or values > _MOST_VALUES:
+    too_dear = (division > 1 and seconds > _MOST_SECONDS) or values > _MOST_VALUES
+    if too_dear or isinstance(history, Resumed):
         raise _CannotRepeatError
     # Only the very kernel of the run is sure to need no compiling.
     compiled = job.plan.kernel.native and not job.noises and job.paths_a_row == 1
