@@ -229,6 +229,8 @@ class _Curve:
         errors = [np.abs(_around(width * reading - exact, fading)) for reading in readings]
         nearby = _around(size, np.ones(2 * _REACH + 1))
         shares = np.minimum.reduce(errors) / np.maximum(nearby, 1e-4 * nearby.max())
+        if division > 1:  # a step to advise must also get the whole stretch right
+            shares = np.maximum(shares, abs((width * readings[0] - exact).sum()) / size.sum())
         return np.nan_to_num(shares), starts
 
     def _with_corners(self, cuts: Floats) -> Floats:
