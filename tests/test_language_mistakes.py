@@ -87,6 +87,29 @@ def test_events_act_on_an_unused_flow():
     assert_allclose(counts.values, [0.25 * (1 - 1 / math.e), LOST / math.e], rtol=1e-7)
 
 
+def test_an_event_on_a_parameter_left_at_none():
+    def equations(p, t, s):
+        pm.flow("seen", (p.k if p.share is None else p.share) * s.x)
+        return {"x": 0}
+
+    model, event = (
+        model_of(equations, k=3.0, share=None),
+        Scale(time=1, parameter="share", factor=2),
+    )
+    counts = pm.count_flow(model, "seen", [0, 1, 2], {"x": 1.0}, dt=0.5, events=event)
+    assert_allclose(counts.values, [3, 6])
+
+
+def test_an_unused_flow_is_fitted():
+    edges = np.arange(9.0)
+    data = np.round(-0.6e7 * np.diff(np.exp(-0.3 * edges)))
+    bounds = {"k": (0.1, 1), "share": (0.1, 1)}
+    result = pm.fit(
+        Reported(), data, {"x": 1e7}, bounds, dt=0.1, flow="bare", edges=edges, errors="poisson"
+    )
+    assert_allclose([result.model.k, result.model.share], [0.3, 0.6], rtol=1e-4)
+
+
 def test_an_event_on_the_delay_of_an_unused_flow_is_refused():
     event = Set(time=2, parameter="lag", value=2.0)
     with pytest.raises((pm.InputError, pm.ModelError), match="time-varying delays"):
@@ -269,6 +292,7 @@ def from_a_series(t):
         (lambda t: MONTHLY[round(t)], "Table"),
         (lambda t: MONTHLY[np.floor(t).astype(int)], "Table"),
         (from_a_series, "Table"),
+        (lambda t: special.erf(np.array([t, t])), "np.stack"),
         (special.gammaln, "^scipy.special.gammaln cannot"),
         (np.linalg.norm, "^np.linalg.norm cannot"),
         (np.frompyfunc(abs, 1, 1), r"^abs \(vectorized\) cannot"),

@@ -43,10 +43,10 @@ class _Traced(NamedTuple):
 _CACHED_SYSTEMS = 64
 _systems: OrderedDict[Hashable, _Traced] = OrderedDict()
 _lock = threading.Lock()
-# What NumPy, pandas and dicts say of an index that is a symbol.
+# What NumPy, pandas, polars and dicts say of an index that is a symbol.
 _SIGNS_OF_LOOKUP = (
     "only integers, slices", "arrays used as indices", "unhashable type: 'Symbol'", "<symbol of",
-    "Cannot index by location",
+    "Cannot index by location", "cannot select elements",
 )  # fmt: skip
 
 
@@ -276,6 +276,11 @@ def explaining_errors(where: str) -> Iterator[None]:
             "of different lengths. Start from np.zeros_like(state.x), or build it with np.stack."
         ) from error
     except Exception as error:  # pandas has a class of its own
+        if isinstance(error, TypeError) and "not supported for the input types" in str(error):
+            raise ModelError(
+                f"{where} gives a function an array that it cannot take. Build a vector of states "
+                "or parameters with np.stack, not np.array."
+            ) from error
         if not str(error).startswith(_SIGNS_OF_LOOKUP):
             raise
         raise ModelError(

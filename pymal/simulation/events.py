@@ -226,7 +226,7 @@ def _stand_in(system: System, model: Model, name: str) -> Symbol:
     """What the equations use where `name` is None, as DelayedSEIRS uses mu for mu_v."""
     blank = graph.parameter(" blank")
     systems = (_traced(system, _holding(model, name, Symbol(blank))), _traced(system, model))
-    given, left_out = ([*s.rates, *s.output_values] for s in systems)
+    given, left_out = ([*s.rates, *s.output_values, *sum(s.flows, ())] for s in systems)
     for candidate in (*_counterpart(blank, given, left_out), graph.ZERO, graph.ONE):
         if given != left_out and graph.substitute(given, {blank: candidate}) == left_out:
             return Symbol(candidate)
