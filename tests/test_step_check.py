@@ -190,6 +190,17 @@ def test_a_long_step_for_a_settled_state_warns_only_of_results_that_are_off(meth
     assert "does not show" in run(model, 400, {"x": 2}, dt=2 * dt, method=method)[1]
 
 
+def test_a_count_is_judged_by_its_intervals():
+    def equations(p, t, s):
+        return {"x": 2 - pm.flow("out", s.x), "y": pm.flow("in", 10 + p.r)}
+
+    model, history = model_of(equations, "x y", r=one_day(101)), {"x": 1, "y": 0}
+    settled = pm.count_flow(model, "out", [300, 350, 400], history, dt=2.5, t0=0)
+    np.testing.assert_allclose(settled.values, 100, rtol=1e-10)
+    with pytest.warns(pm.StepSizeWarning, match="count is 1967 at t = 120, .* gives 1300"):
+        pm.count_flow(model, "in", [0, 90, 120], history, dt=2)
+
+
 def test_noise_keeps_a_fast_state_from_settling():
     model = model_of(lambda p, t, s: {"x": 2 - s.x + pm.noise("w")})
     assert "may be far off" in run(model, 400, {"x": 2}, dt=1.6, seed=1)[1]

@@ -132,7 +132,7 @@ def _rate_at(job: Job, steps: list[int]) -> float:
 def _worst_error(job: Job, division: int) -> str:
     """The result that is furthest from that of a finer run, in words, if any is off."""
     system = job.system
-    if system.after_step or system.rescaling or system.until is not None:
+    if system.rescaling or system.until is not None:
         raise _CannotRepeatError  # its results depend on the steps by design
     finer, fine = _repeated(job, division, job.grid.t1, job.t)
     coarse = _repeated(job, 1, job.grid.t1, job.t)[1]
@@ -141,6 +141,12 @@ def _worst_error(job: Job, division: int) -> str:
     got, right = (finer.named(batch.values, (job.rows.count,)) for batch in (coarse, fine))
     worst, text = 0.0, ""
     for name, variable in job.variables.items():
+        label = name
+        if system.after_step and name in system.added:
+            # A running count, which is read by its differences. Its times ascend.
+            label = "the last interval's count"
+            for values in (got, right):
+                values[name] = np.diff(values[name], prepend=values[name][..., :1])
         sizes = np.abs(right[name])
         largest = np.fmax.reduce(sizes, axis=-1, keepdims=True)
         if name in system.states:
@@ -155,7 +161,7 @@ def _worst_error(job: Job, division: int) -> str:
             row, *group, time = map(int, at)
             worst = excess[at]
             text = (
-                f"and{' without noise' if job.noises else ''} {name}{group or ''} is "
+                f"and{' without noise' if job.noises else ''} {label}{group or ''} is "
                 f"{got[name][at]:.4g} at t = {job.t[time]:.10g}"
                 f"{f' in row {row} of vary' if job.rows.given else ''}, where a finer step gives "
                 f"{right[name][at]:.4g}"
@@ -173,7 +179,8 @@ def _repeated(job: Job, division: int, end: float, times: Any) -> tuple[Job, Bat
     if too_dear or isinstance(history, Resumed):
         raise _CannotRepeatError
     # Only the very kernel of the run is sure to need no compiling.
-    compiled = job.plan.kernel.native and not job.noises and job.paths_a_row == 1
+    system = _plain(job.system) if job.noises or job.system.after_step else job.system
+    compiled = job.plan.kernel.native and system is job.system and job.paths_a_row == 1
     try:
         with collecting_warnings():
             again = prepare(
@@ -188,7 +195,7 @@ def _repeated(job: Job, division: int, end: float, times: Any) -> tuple[Job, Bat
                 events=events,
                 on_negative="clip" if job.on_negative == "clip" else "ignore",
                 backend="native" if compiled else "tape",
-                transform=lambda _: _without_noise(job.system) if job.noises else job.system,
+                transform=lambda _: system,
                 keep=list(job.variables),
                 stop_on_failure=False,
             )
@@ -197,11 +204,12 @@ def _repeated(job: Job, division: int, end: float, times: Any) -> tuple[Job, Bat
         raise _CannotRepeatError from error
 
 
-def _without_noise(system: System) -> System:
-    if "without noise" not in system.cache:
-        system.cache["without noise"] = replace(system, rates=system.drift)
-    quiet: System = system.cache["without noise"]
-    return quiet
+def _plain(system: System) -> System:
+    """Without noise, and without the changes after each step, which only keep records."""
+    if "plain" not in system.cache:
+        system.cache["plain"] = replace(system, rates=system.drift, after_step={})
+    plain: System = system.cache["plain"]
+    return plain
 
 
 def _message(job: Job, fastest: float, miss: Miss | None, outcome: str) -> str:
