@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymal.analysis.drift import Drift
-from pymal.analysis.periodic.mesh import Mesh
+from pymal.analysis.periodic.mesh import Mesh, require_room
 from pymal.errors import AnalysisError, InputError
 from pymal.forcing.base import Forcing, Product, common_period
 from pymal.language.binding import delay_of, leaf_value
@@ -20,6 +20,9 @@ from pymal.symbolic.graph import Node
 
 LEVELS = 6
 """The meshes of a period, from coarse to fine."""
+
+_LEAST_SECOND_MESH = 12 * 11
+"""Its times where nothing jumps: elements by points."""
 
 _TURNS = {"sin": 2 * np.pi, "cos": 2 * np.pi, "floor": 1.0}
 """The rise in its argument over which an operation repeats. ``%`` is traced as a floor."""
@@ -177,9 +180,14 @@ class Season:
     """One period of a periodic drift, and the meshes that resolve it."""
 
     def __init__(self, drift: Drift, period: float | None) -> None:
+        # No value is given without the second mesh, so a model too large for it is refused now.
+        require_room(2 * len(drift.tape.nodes) * _LEAST_SECOND_MESH)
+        numbers = max(2 * len(drift.tape.nodes), drift.tape.pattern.size)
+        require_room(numbers * _LEAST_SECOND_MESH)
         self.drift, self.calendar = drift, Calendar(drift)
         self.period = self.calendar.period(period)
         self.breaks = self.calendar.breaks(self.period)
+        require_room(numbers * self.mesh(1).size)
 
     @cached_property
     def _lags(self) -> Floats:
