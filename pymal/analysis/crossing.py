@@ -9,16 +9,17 @@ import numpy as np
 
 from pymal.analysis.arguments import as_grid
 from pymal.analysis.drift import Drift, as_state, drift_for
-from pymal.analysis.equilibrium import equilibrium_near
 from pymal.analysis.knob import Knob
 from pymal.analysis.linear import Linear
 from pymal.analysis.roots.counting import logarithm
 from pymal.analysis.spectrum import Spectrum, nearest_bound, spectrum
+from pymal.analysis.steady.continuation import Totals
 from pymal.analysis.steady.invasion import endemic_state
 from pymal.analysis.steady.solving import find_zero
 from pymal.analysis.steady.uninfected import uninfected_at_rest
 from pymal.errors import AnalysisError
 from pymal.language.model import Model
+from pymal.language.system import System
 from pymal.parameters.fields import Floats
 from pymal.results.base import Provenance, Result
 
@@ -93,8 +94,8 @@ def hopf(
     interval
         ``(low, high)``.
     at
-        A state near the equilibrium to follow. By default the endemic state is followed, over the
-        part of the interval where it exists.
+        A state near the equilibrium to follow. Conserved totals keep the values that it gives them
+        in `model`. By default the endemic state is followed, wherever in the interval it exists.
     points
         The number of evenly spaced values at which unstable roots are counted. A pair that crosses
         and returns between two of them is missed.
@@ -114,22 +115,20 @@ def hopf(
             "pass at= a state near the equilibrium."
         )
 
-    def locate(value: float, near: Floats) -> tuple[Drift, Floats] | None:
-        if guess is None:
-            with knob.turned(value) as changed:
-                free = uninfected_at_rest(changed)
-                drift, state = free.drift, endemic_state(free)
-        else:
-            drift = drift_for(knob.at(value), guess)
-            drift.require_constant()
-            state = equilibrium_near(drift, near)
-        return None if state is None else (drift, state)
+    def endemic(value: float, near: Floats) -> tuple[Drift, Floats] | None:
+        with knob.turned(value) as changed:
+            free = uninfected_at_rest(changed)
+            state = endemic_state(free)
+        return None if state is None else (free.drift, state)
 
-    near = np.empty(0) if guess is None else drift_for(model, guess).flat(guess, "at")
+    locate: Locate = endemic
+    near = np.empty(0)
     if guess is not None:
-        # `at` belongs to the model as given: carry it from there to the start of the interval.
-        for value in np.linspace(np.clip(knob.value, low, high), low, 9)[:-1].tolist():
-            near = found[1] if (found := locate(value, near)) else near
+        given = drift_for(model, guess)
+        given.require_constant()
+        near = given.flat(guess, "at")
+        locate = holding(knob, given.system, Totals(given, near))
+        near = carried(locate, near, knob.value, low)
     counts = set()
     for first, second in pairwise(_stations(locate, values, near)):
         if first and second:
@@ -145,6 +144,22 @@ def hopf(
         f"the equilibrium is {verdict} at the {points} values tried. Widen the interval, or raise "
         "points."
     )
+
+
+def holding(knob: Knob, system: System, totals: Totals) -> Locate:
+    def locate(value: float, near: Floats) -> tuple[Drift, Floats] | None:
+        drift = Drift(knob.at(value), system)
+        state = totals.equilibrium(drift, near)
+        return None if state is None else (drift, state)
+
+    return locate
+
+
+def carried(locate: Locate, near: Floats, start: float, end: float) -> Floats:
+    """A guess that belongs to the value `start`, brought in steps close to the value `end`."""
+    for value in np.linspace(start, end, 9)[:-1].tolist() if start != end else ():
+        near = found[1] if (found := locate(value, near)) else near
+    return near
 
 
 def _stations(locate: Locate, values: list[float], near: Floats) -> Iterator[Station | None]:

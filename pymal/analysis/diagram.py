@@ -1,30 +1,33 @@
 """Bifurcation diagrams over one parameter."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymal.analysis.arguments import as_grid
-from pymal.analysis.crossing import Hopf, Locate, crossings, station
+from pymal.analysis.crossing import Hopf, Locate, carried, crossings, holding, station
 from pymal.analysis.drift import Drift
-from pymal.analysis.equilibrium import as_guesses, equilibrium_near
+from pymal.analysis.equilibrium import as_guesses
 from pymal.analysis.knob import Knob
 from pymal.analysis.linear import rightmost_eigenvalue
-from pymal.analysis.steady.continuation import Curve
+from pymal.analysis.steady.continuation import Curve, Totals
 from pymal.analysis.steady.invasion import endemic_state, slightest_infection
-from pymal.analysis.steady.solving import find_zero
+from pymal.analysis.steady.junctions import beyond, departures, junctions
+from pymal.analysis.steady.solving import Balance, find_zero
 from pymal.analysis.steady.uninfected import Uninfected, outbreak, uninfected_at_rest
-from pymal.errors import AnalysisError, unknown_name
+from pymal.errors import AnalysisError, unknown_name, warn
 from pymal.language.model import Model
 from pymal.language.system import System
 from pymal.parameters.fields import Floats
 from pymal.plots.branches import plot_branches
 from pymal.results.base import Labelled, Provenance, Result
+
+_MOST_BRANCHES = 32
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -82,6 +85,9 @@ class Bifurcation(Result):
         The Hopf points. On a disease-free branch, only those at which stability changes.
     infected
         The names of the model's infected states.
+    branch_points
+        The values at which two branches cross, such as where strains exchange stability or start
+        to coexist. Crossings with the disease-free branch are left out.
     """
 
     parameter: str
@@ -90,6 +96,7 @@ class Bifurcation(Result):
     folds: Floats
     hopf: tuple[Hopf, ...]
     infected: tuple[str, ...]
+    branch_points: Floats = field(default_factory=lambda: np.empty(0))
 
     def plot(self, state: str | None = None, *, ax: Any = None) -> Any:
         """Draw a state, by default the last infected one, summed over groups. Returns the axes."""
@@ -98,21 +105,22 @@ class Bifurcation(Result):
             (b.kind, b.values, b[name].reshape(-1, len(b.values)).sum(axis=0), b.stable)
             for b in self.branches
         ]
-        hopf = np.array([point.value for point in self.hopf])
-        marks = {"R0 = 1": self.thresholds, "fold": self.folds, "Hopf": hopf}
         label = name if self.branches[0][name].ndim == 1 else f"{name}, all groups"
-        return plot_branches(curves, marks, self.parameter, label, ax)
+        return plot_branches(curves, self._marks(), self.parameter, label, ax)
 
     def _labelled(self) -> Labelled:
         return _table(self.branches)
 
-    def __repr__(self) -> str:
-        found: dict[str, Iterable[float]] = {
+    def _marks(self) -> dict[str, Floats]:
+        return {
             "R0 = 1": self.thresholds,
             "fold": self.folds,
-            "Hopf": [h.value for h in self.hopf],
+            "Hopf": np.array([point.value for point in self.hopf]),
+            "branch point": self.branch_points,
         }
-        points = [f"{name} at {value:.8g}" for name, values in found.items() for value in values]
+
+    def __repr__(self) -> str:
+        points = [f"{name} at {at:.8g}" for name, values in self._marks().items() for at in values]
         kinds = ", ".join(branch.kind for branch in self.branches)
         return f"Bifurcation over {self.parameter}: " + "; ".join([f"branches {kinds}", *points])
 
@@ -142,7 +150,7 @@ def bifurcation(
     guesses: Iterable[Mapping[str, Any]] | None = None,
     points: int = 41,
 ) -> Bifurcation:
-    """The equilibria over a range of one parameter, with thresholds, folds and Hopf points.
+    """The equilibria over a range of one parameter, with the points at which they bifurcate.
 
     Parameters
     ----------
@@ -154,7 +162,7 @@ def bifurcation(
         ``(low, high)``.
     guesses
         States near further equilibria of `model` to follow. A model without infected states needs
-        them.
+        them. Conserved totals keep the values that each guess gives them in `model`.
     points
         Roughly the number of points on a branch that spans the interval. Two bifurcations between
         neighbouring points can be missed.
@@ -169,6 +177,7 @@ def bifurcation(
         )
     if guesses is not None:
         search.from_guesses(*as_guesses(model, guesses))
+    search.finish()
     if not search.branches:
         raise AnalysisError("No guess led to an equilibrium: give states that are nearer to one.")
     return Bifurcation(
@@ -179,7 +188,16 @@ def bifurcation(
         folds=np.sort(search.folds),
         hopf=tuple(sorted(search.hopf, key=lambda point: point.value)),
         infected=tuple(model.infected),
+        branch_points=np.unique([point[-1] for point in search.junctions]),
     )
+
+
+class _Line(NamedTuple):
+    """The points of a branch, and those of them at which it turns back."""
+
+    curve: Curve
+    points: list[Floats]
+    folds: list[Floats]
 
 
 class _Search:
@@ -191,8 +209,12 @@ class _Search:
         self.thresholds: list[float] = []
         self.folds: list[float] = []
         self.hopf: list[Hopf] = []
+        self.junctions: list[Floats] = []
         self._known: list[list[Floats]] = []
+        self._lines: list[_Line] = []
+        self._crossed: list[tuple[Curve, Floats, Floats]] = []
         self._ends: list[Floats] = []
+        self._cut_short = False
         self._free = lru_cache(maxsize=8)(self._uninfected)
 
     def _drift(self, system: System, value: float) -> Drift:
@@ -219,13 +241,18 @@ class _Search:
         line = [np.r_[self._free(value).state, value] for value in values]
         self._ends = [point for point in line if point[-1] in self.thresholds]
         system = self._free(values[-1]).drift.system
+        self._known.append(line)
         self._record(system, lambda value, _: self._free(value)[:2], line, "disease-free")
 
-        seeds = []
+        seeds, failures = [], {}
         for value in self.grid[:: -max(1, len(self.grid) // 6)]:
             free = self._free(value)
-            with self.knob.turned(value):
-                state = endemic_state(free)
+            try:
+                with self.knob.turned(value):
+                    state = endemic_state(free)
+            except AnalysisError as error:
+                failures[value] = error
+                continue
             if state is not None:
                 seeds.append(np.r_[state, value])
         for threshold in self.thresholds:
@@ -234,54 +261,131 @@ class _Search:
                 if (state := slightest_infection(self._free(value))) is not None:
                     seeds.append(np.r_[state, value])
         if seeds:
-            drift_at = partial(self._drift, system)
-            curve = Curve(drift_at, lambda value: self._free(value).state, self.interval, seeds)
-            for seed in seeds:
-                self._trace(curve, seed)
+            totals = Totals(*self._free(seeds[0][-1])[:2])
+
+            def balance(value: float) -> Balance:
+                return totals.balance(self._drift(system, value), self._free(value).state)
+
+            self._explore(Curve(balance, self.interval, seeds), seeds)
+        for value, failure in failures.items():
+            # Where two strains tie, there is rightly no single endemic state.
+            if not any(self._same_value(value, point[-1]) for point in self.junctions):
+                raise failure
 
     def from_guesses(self, drift: Drift, guesses: list[Floats]) -> None:
-        start = float(np.clip(self.knob.value, *self.interval))
-        drift_at = partial(self._drift, drift.system)
-
-        def trace(state: Floats) -> None:
-            seed = np.r_[state, start]
-            self._trace(Curve(drift_at, lambda _: state, self.interval, [seed]), seed)
-
         for guess in guesses:
-            if (state := equilibrium_near(drift_at(start), guess)) is not None:
-                trace(state)
+            self._from_guess(drift.system, Totals(drift, guess), guess)
 
-    def _trace(self, curve: Curve, seed: Floats) -> None:
+    def _from_guess(self, system: System, totals: Totals, guess: Floats) -> None:
+        start = float(np.clip(self.knob.value, *self.interval))
+        locate = holding(self.knob, system, totals)
+        if found := locate(start, carried(locate, guess, self.knob.value, start)):
+            seeds = [np.r_[found[1], start]]
+            curve = Curve(lambda at: totals.balance(self._drift(system, at)), self.interval, seeds)
+            self._explore(curve, seeds)
+
+    def _same_value(self, first: float, second: float) -> bool:
+        return bool(abs(first - second) <= 1e-10 * max(np.abs(self.interval)))
+
+    def _explore(self, curve: Curve, seeds: list[Floats]) -> None:
+        """Trace the branches through `seeds`, and all that cross them."""
+        for seed in seeds:
+            # At a branch point itself, rounding may leave a trace of the strain that invades.
+            cleared = beyond(curve, seed, 1e-4 * curve.scales)
+            self._trace(curve, seed if cleared is None else cleared, np.eye(len(seed))[-1])
+        while self._crossed:
+            curve, point, other = self._crossed.pop(0)
+            if not any(curve.distance(end, point) < 1e-4 for end in self._open_ends()):
+                for seed in departures(curve, point, other):
+                    self._branch_off(curve, seed, seed - point)
+
+    def _branch_off(self, curve: Curve, seed: Floats, heading: Floats) -> None:
+        if len(self._lines) < _MOST_BRANCHES:
+            self._trace(curve, seed, heading)
+        else:
+            self._cut_short = True
+
+    def _open_ends(self) -> list[Floats]:
+        ends = [line.points[k] for line in self._lines for k in (0, -1)]
+        return [end for end in ends if end[-1] not in self.interval]
+
+    def _trace(self, curve: Curve, seed: Floats, heading: Floats) -> None:
         if any(curve.holds(known, seed) for known in self._known):
             return
-        step = 1 / (len(self.grid) - 1)
-        line = [seed, *curve.follow(seed, 1, step, self._ends)]
+        step, ends = 1 / (len(self.grid) - 1), [*self._ends, *self.junctions]
+        line = [seed, *curve.follow(seed, heading, step, ends)]
         if len(line) == 1 or line[-1] is not seed:
-            line = curve.follow(seed, -1, step, self._ends)[::-1] + line
-        for k in range(1, len(line) - 1):
-            if (line[k][-1] - line[k - 1][-1]) * (line[k + 1][-1] - line[k][-1]) < 0:
-                line[k] = curve.fold(*line[k - 1 : k + 2])
-                self.folds.append(float(line[k][-1]))
-        drift = curve.balance(float(seed[-1])).drift
-        infected = drift.infected
-        kind = "endemic" if seed[:-1][infected].any() else "disease-free"
-        self._record(drift.system, curve.locate, line, kind if infected.any() else "equilibrium")
+            line = curve.follow(seed, -heading, step, ends)[::-1] + line
+        regular = [0 < k < len(line) - 1 or p[-1] in self.interval for k, p in enumerate(line)]
+        folds = []
+        if not self._upright(line):
+            for k in range(1, len(line) - 1):
+                if (line[k][-1] - line[k - 1][-1]) * (line[k + 1][-1] - line[k][-1]) < 0:
+                    line[k], regular[k] = curve.fold(*line[k - 1 : k + 2]), False
+                    folds.append(line[k])
+            for k, point in reversed(junctions(curve, line, regular)):
+                other = max(line[k - 1 : k + 1], key=partial(curve.distance, point))
+                line.insert(k, self._junction(curve, point, other))
+        self._known.append(line)
+        self._lines.append(_Line(curve, line, folds))
+        for end in (line[0], line[-1]):
+            if (rest := beyond(curve, end, np.max(line, axis=0))) is not None:
+                self._branch_off(curve, rest, np.eye(len(seed))[-1])
+
+    def _upright(self, line: list[Floats]) -> bool:
+        """Whether this is a line of equilibria at one value, as between two strains that tie."""
+        return len(line) > 1 and all(self._same_value(line[0][-1], point[-1]) for point in line)
+
+    def _junction(self, curve: Curve, point: Floats, other: Floats) -> Floats:
+        """Note a branch point, unless it is known from the other branch."""
+        for known in (*self._ends, *self.junctions):
+            if curve.distance(known, point) < 1e-5:
+                return known
+            if self._same_value(known[-1], point[-1]):
+                point = np.r_[point[:-1], known[-1]]
+        self.junctions.append(point)
+        self._crossed.append((curve, point, other))
+        return point
+
+    def finish(self) -> None:
+        """Join the branches at their branch points, and find their stability."""
+        if self._cut_short:
+            warn(
+                f"The diagram stops at {len(self._lines)} branches, and may leave out some that "
+                "cross them. Narrow the interval, or use fewer independent groups."
+            )
+        for curve, points, folds in self._lines:
+            for junction in self.junctions:
+                # A branch that ends or turns there was only followed to close by.
+                for k, point in enumerate(points):
+                    loose = k in (0, len(points) - 1) or any(point is fold for fold in folds)
+                    if loose and curve.distance(point, junction) < 1e-4:
+                        points[k] = junction
+            self.folds += [float(f[-1]) for f in folds if any(f is point for point in points)]
+            line = [p for k, p in enumerate(points) if not k or p is not points[k - 1]]
+            if self._upright(line):
+                line = [np.r_[point[:-1], line[0][-1]] for point in line]
+            drift = curve.balance(float(line[0][-1])).drift
+            kind = "endemic" if np.array(line)[:, :-1][:, drift.infected].any() else "disease-free"
+            self._record(
+                drift.system, curve.locate, line, kind if drift.infected.any() else "equilibrium"
+            )
 
     def _record(self, system: System, locate: Locate, line: list[Floats], kind: str) -> None:
-        self._known.append(line)
         stations = []
         for point in line:
             value = float(point[-1])
             stations.append(station(value, self._drift(system, value), point[:-1]))
         rows = []
-        special = {*self.thresholds, *self.folds}
+        special = [*self.thresholds, *self.folds, *(point[-1] for point in self.junctions)]
         for first, second in zip(stations, [*stations[1:], None], strict=True):
-            rows.append(
-                (first.value, first.state, first.spectrum.stable and first.value not in special)
-            )
+            neutral = any(self._same_value(first.value, value) for value in special)
+            rows.append((first.value, first.state, first.spectrum.stable and not neutral))
             # Past the threshold, roots cross that stand for infection oscillating about 0.
-            if second is None or (
-                kind == "disease-free" and first.spectrum.unstable and second.spectrum.unstable
+            if (
+                second is None
+                or first.value == second.value
+                or (kind == "disease-free" and first.spectrum.unstable and second.spectrum.unstable)
             ):
                 continue
             for found in crossings(self.knob, locate, first, second):

@@ -37,7 +37,7 @@ def plot_branches(
             )
             labelled.add(label)
             start = end
-    for (name, values), marker in zip(marks.items(), "os^", strict=False):
+    for (name, values), marker in zip(marks.items(), "os^D", strict=False):
         # Each lies on the last branch that has a point at exactly that value.
         heights = {at: height for _, x, y, _ in curves for at, height in zip(x, y, strict=True)}
         if len(values):
