@@ -14,7 +14,7 @@ from pymal.analysis.linear import classes
 from pymal.analysis.steady.conservation import conserved
 from pymal.analysis.steady.invasion import balance_near
 from pymal.analysis.steady.solving import Balance, isolated, solve
-from pymal.analysis.steady.uninfected import Uninfected, bind, stated_state, uninfected
+from pymal.analysis.steady.uninfected import Uninfected, before_infection, bind, stated_state
 from pymal.analysis.tape import Tape
 from pymal.errors import AnalysisError, InputError
 from pymal.language.model import Model
@@ -45,12 +45,9 @@ class Weighted:
         expressions = values[tape.rows[len(tape.rows) - len(factors) :]]
         self.by_factor = self._adjoint[tape.variables[tape.states :]] * expressions
 
-    def factors(self, model: Model, derivative: int = 0) -> Floats:
+    def factors(self, model: Model) -> Floats:
         pairs = list(zip(kernels_of(model, self.tape.delayed), self._exponents, strict=True))
-        found = {
-            (kernel, z): kernel.valid_at(z).transform(z, derivative)
-            for kernel, z in dict.fromkeys(pairs)
-        }
+        found = {(kernel, z): kernel.valid_at(z).transform(z) for kernel, z in dict.fromkeys(pairs)}
         return np.array([found[pair] for pair in pairs], dtype=np.float64)
 
     def changes(self) -> Changes:
@@ -103,7 +100,8 @@ def _through_disease_free(found: Uninfected, gradient: Floats) -> Changes:
     """The changes in a quantity that come from the disease-free state's moving."""
     drift, state = found.drift, found.state
     balance = Balance(drift, ~drift.infected)
-    gradient = np.where(balance.free, gradient, 0.0)
+    # An empty state stays empty, however steeply the quantity depends on it.
+    gradient = np.where(balance.free & (np.isfinite(gradient) | (state != 0)), gradient, 0.0)
     if not gradient.any():
         return {}
     if isolated(balance, state):
@@ -121,11 +119,11 @@ def _tangent(drift: Drift) -> tuple[Tape, Floats]:
 
     The tape's inputs are the state, the departure of each infected state from it, and s.
     """
-    cache, n = drift.system.cache, drift.size
+    cache, n = drift.equations.cache, drift.size
     if "tangent" not in cache:
         infected = np.flatnonzero(drift.infected).tolist()
         direction = {graph.state(i): graph.state(n + k) for k, i in enumerate(infected)}
-        rates = differentiate([drift.system.drift[i] for i in infected], direction)
+        rates = differentiate([drift.equations.drift[i] for i in infected], direction)
 
         def linear_nodes(roots: list[Node]) -> set[Node]:
             found = set(direction.values())
@@ -175,7 +173,8 @@ def outbreak_changes(
 ) -> Changes:
     """The changes in `r0`, or if that is None in the growth rate `z`.
 
-    `matrix` is the singular matrix of the infected states there, and `slope` is F or the identity.
+    `matrix` is the singular matrix of the infected states there, and `slope` is F, or minus
+    the derivative of `matrix` by z.
     """
     drift = found.drift
     s = 1 / r0 if r0 else 1.0
@@ -184,10 +183,7 @@ def outbreak_changes(
     tape, linear = _tangent(drift)
     inputs = np.r_[np.where(drift.infected, 1e-60, found.state), right, s]
     total = Weighted(drift.model, tape, inputs, left, z * linear)
-    if r0:
-        factor = r0**2 / total.by_input[-1]
-    else:
-        factor = 1 / (left @ right - (total.by_factor * linear) @ total.factors(drift.model, 1))
+    factor = r0**2 / total.by_input[-1] if r0 else 1 / (left @ slope @ right)
     changes = summed(total.changes(), _through_disease_free(found, total.by_input[: drift.size]))
     return {name: factor * change for name, change in changes.items()}
 
@@ -208,7 +204,7 @@ def endemic_changes(found: Uninfected, state: Floats, target: Node) -> tuple[flo
         moved = conserved(changed, found.state, laws.rows)
         if len(moved.rows) != len(laws.rows):
             raise InputError("This change leaves a total no longer conserved.")
-        start = changed.at(uninfected(changed, named).state)
+        start = changed.at(before_infection(changed, named).state)
         gap = moved.totals(start) - moved.totals(changed.at(state))
         # Rounding in the totals must not pass for an effect.
         return float(

@@ -12,6 +12,7 @@ from pymal.analysis.tape import Tape
 from pymal.errors import AnalysisError, InputError, InputTypeError, LimitError, unknown_name
 from pymal.language.binding import delay_of, mortality_of
 from pymal.language.model import Model
+from pymal.language.stages import Stage, stages_of, with_contents
 from pymal.language.system import System
 from pymal.language.tracing import trace
 from pymal.limits import MAX_ANALYSIS_VARIABLES
@@ -43,15 +44,30 @@ class Point(NamedTuple):
 
 
 class Drift:
-    """The deterministic part of a model, with the values of its parameters."""
+    """The deterministic part of a model, with the values of its parameters.
 
-    def __init__(self, model: Model, system: System) -> None:
+    Attributes
+    ----------
+    system
+        The equations as written.
+    stages, timed
+        The states that count those inside a delay: by default all that need it. `written` has none.
+    equations
+        What is evaluated: `system`, with each stage given by its content.
+    """
+
+    def __init__(
+        self, model: Model, system: System, stages: Mapping[int, Stage] | None = None
+    ) -> None:
         self.model, self.system = model, system
         self.title = type(model).__name__
         self.size = len(system.rates)
-        if "analysis tape" not in system.cache:
-            system.cache["analysis tape"] = Tape(system.drift, self.size)
-        self.tape: Tape = system.cache["analysis tape"]
+        if stages is None:
+            stages = stages_of(system, model, uninfected=not self.varies)
+        self.stages, self.equations = stages, with_contents(system, stages)
+        if "analysis tape" not in self.equations.cache:
+            self.equations.cache["analysis tape"] = Tape(self.equations.drift, self.size)
+        self.tape: Tape = self.equations.cache["analysis tape"]
         if len(self.tape.variables) > MAX_ANALYSIS_VARIABLES:
             raise LimitError(
                 f"{self.title} has {len(self.tape.variables):,} scalar states and delayed terms, "
@@ -61,6 +77,12 @@ class Drift:
         self.time = 0.0
         self.infected: Mask = np.isin(np.arange(self.size), system.infected)
         self.nonnegative: Mask = np.isin(np.arange(self.size), system.nonnegative)
+        self.timed: Mask = np.isin(np.arange(self.size), list(stages))
+
+    @cached_property
+    def written(self) -> "Drift":
+        """These equations as a simulation follows them, with every root that they have."""
+        return Drift(self.model, self.system, {}) if self.stages else self
 
     @property
     def varies(self) -> bool:
@@ -69,7 +91,7 @@ class Drift:
 
     def frozen(self, time: float) -> "Drift":
         """These equations with every forcing held at its value at `time`."""
-        frozen = Drift(self.model, self.system)
+        frozen = Drift(self.model, self.system, self.stages)
         frozen.time = frozen.leaves[self.tape.clocks] = time
         return frozen
 
@@ -116,27 +138,50 @@ class Drift:
         values = self.values(state)
         slopes = self.tape.slopes(values, self.survival)
         rows, rounding = values[self.tape.rows], self.tape.rounding(values, slopes)
-        linear = self._linear(self.tape.derivatives(slopes))
+        linear = self._linear(self.tape.derivatives(self.tape.tamed(values, slopes)))
         return Point(state, rows[: self.size], rounding[: self.size], linear, rows[self.size :])
 
     def gross(self, state: Floats) -> Floats:
         """The Jacobian if no terms cancelled: the size against which its rounding is judged."""
         nudged = np.where(self.infected & (state == 0), 1e-60, state)
-        slopes = np.abs(self.tape.slopes(self.values(nudged)))
+        values = self.values(nudged)
+        slopes = np.abs(self.tape.tamed(values, self.tape.slopes(values)))
         with np.errstate(all="ignore"):
             gross: Floats = self._linear(self.tape.derivatives(slopes)).jacobian(self.survival)
         return gross
 
-    def linearised(self, state: Floats) -> Linear:
+    def linearised(self, state: Floats, *, outbreak: bool = False) -> Linear:
         """The equations for small departures from the equilibrium `state`."""
-        return self._linear(self.from_above(self.values, state))
+        return self._linear(self.from_above(self.values, state, outbreak=outbreak))
 
-    def from_above(self, values: Callable[[Floats], Floats], state: Floats) -> Floats:
+    def from_above(
+        self, values: Callable[[Floats], Floats], state: Floats, *, outbreak: bool = False
+    ) -> Floats:
         """The limit of the derivatives as the infected states that are 0 fall to 0.
 
         At 0 itself, ``np.where(I > 0, ...)`` or ``np.maximum(0, I)`` would give the wrong slope.
+        An `outbreak` needs to know of an uninfected state only whether it has any effect.
         """
-        tape, absent = self.tape, ((state == 0).T & self.infected).T
+        pattern, empty = self.tape.pattern, state == 0
+        found = self._limit(values, state, (empty.T & self.infected).T)
+        if (broken := ~np.isfinite(found)).any():
+            # In I / (1 + immunity**0.5) the slope by immunity falls to 0 as both do.
+            limits = self._limit(values, state, empty)
+            found[broken] = limits[broken]
+            if outbreak:
+                uninfected = np.isin(pattern.columns, np.flatnonzero(~self.infected))
+                found[((~np.isfinite(found)).T & uninfected).T] = 1.0
+        if len(entries := np.nonzero(~np.isfinite(found))[0]):
+            row = pattern.rows[entries[0]]
+            where = f"the equation of {self.names([row])}" if row < self.size else "a delayed term"
+            raise AnalysisError(
+                f"{self.title}: {where} has no finite derivative at this state, as with sqrt(I) "
+                "or 0 / 0, so it cannot be linearised there."
+            )
+        return found
+
+    def _limit(self, values: Callable[[Floats], Floats], state: Floats, absent: Mask) -> Floats:
+        tape = self.tape
         slopes = tape.slopes(values(np.where(absent, 1e-60, state)))
         # Judged by the size of their terms, since what is left when those cancel is only noise.
         found, gross = tape.derivatives(slopes), tape.derivatives(np.abs(slopes))
@@ -145,13 +190,6 @@ class Drift:
             further = tape.derivatives(np.abs(tape.slopes(values(np.where(absent, 1e-40, state)))))
             found[gross > further * (1 + 1e-6)] = np.inf
             found[gross < further * (1 - 1e-6)] = 0.0
-        if len(broken := np.nonzero(~np.isfinite(found))[0]):
-            row = tape.pattern.rows[broken[0]]
-            where = f"the equation of {self.names([row])}" if row < self.size else "a delayed term"
-            raise AnalysisError(
-                f"{self.title}: {where} has no finite derivative at this state, as with sqrt(I) "
-                "or 0 / 0, so it cannot be linearised there."
-            )
         return found
 
     def _linear(self, derivatives: Floats) -> Linear:
@@ -159,7 +197,7 @@ class Drift:
         parts = np.zeros((2, width, width))
         parts[pattern.marked.astype(np.intp), pattern.rows, pattern.columns] = derivatives
         with np.errstate(invalid="ignore"):
-            return Linear(parts[0] + parts[1], parts[1], self.kernels)
+            return Linear(parts[0] + parts[1], parts[1], self.kernels, self.timed)
 
     def names(self, indices: Any) -> str:
         """The first few of some scalar states, for a message."""

@@ -52,7 +52,8 @@ def endemic(model: Model) -> dict[str, Any] | None:
 
     Totals that the equations conserve keep their disease-free values. Under a backward bifurcation
     this is the upper equilibrium, which exists also for some R0 < 1. Where strains compete, it is
-    the one that no absent strain can invade. Delays may make it unstable: see `stability`.
+    the one that no absent strain can invade, and with imported infections the one that they lead
+    to. Delays may make it unstable: see `stability`.
 
     Returns
     -------
@@ -63,7 +64,7 @@ def endemic(model: Model) -> dict[str, Any] | None:
     --------
     equilibria : Every equilibrium that some guesses lead to.
     """
-    free = uninfected_at_rest(model)
+    free = uninfected_at_rest(model, imports=True)
     state = endemic_state(free)
     return None if state is None else free.drift.system.named(state)
 

@@ -6,9 +6,12 @@ import numpy as np
 
 from pymal.analysis.drift import Drift
 from pymal.analysis.linear import Linear, Mask, classes, reached, rightmost_eigenvalue
+from pymal.analysis.marks import require_marks
+from pymal.analysis.steady.small_outbreak import rightmost_root
 from pymal.analysis.steady.uninfected import ASK, Uninfected, outbreak
 from pymal.analysis.tape import Indices
 from pymal.errors import AnalysisError
+from pymal.language.binding import number
 from pymal.parameters.fields import Floats
 
 
@@ -19,28 +22,6 @@ def split(linear: Linear) -> tuple[Floats, Floats]:
     direct = linear.marked[:, :n] + linear.marked[:, n:] @ linear.spread(survival)
     new = direct[:n] + plain.matrix[:n, n:] @ plain.spread(survival, direct[n:])
     return new, -plain.jacobian(survival)
-
-
-def require_marks(drift: Drift) -> None:
-    """Refuse a model in which no marked term leads from the infected states back to them."""
-    drift.require_infected()
-    pattern, width = drift.tape.pattern, len(drift.tape.variables)
-    if not pattern.marked.any():
-        raise AnalysisError(
-            f"{drift.title} does not say which terms are new infections, so it has no R0: wrap "
-            "each in pm.infection(...)."
-        )
-    links = np.zeros((width, width), dtype=bool)
-    links[pattern.rows, pattern.columns] = True
-    infected = np.isin(np.arange(width), drift.system.infected)
-    links[: drift.size] &= drift.infected[:, None]
-    after, before = reached(links, infected), reached(links.T, infected)
-    if not (pattern.marked & after[pattern.columns] & before[pattern.rows]).any():
-        raise AnalysisError(
-            f"{drift.title}: no pm.infection term that depends on the infected states enters their "
-            f"equations. Check the marks, and list every infected stage in infected = "
-            f"{tuple(drift.model.infected)!r}."
-        )
 
 
 def generation_matrix(drift: Drift, linear: Linear) -> Floats:
@@ -97,13 +78,52 @@ def steady_matrix(found: Uninfected) -> Floats:
     """The next-generation matrix at a disease-free equilibrium."""
     drift = found.drift
     require_marks(drift)
-    matrix = generation_matrix(drift, outbreak(found))
+    linear = outbreak(found)
+    matrix = generation_matrix(drift, linear)
+    if not all(block.cooperative for block in linear.blocks()):
+        _require_agreement(found, linear, spectral_radius(matrix))
     empty = ~drift.infected & (found.state == 0)
     if not found.given and empty.any() and not cycles(matrix != 0):
-        filled = drift.linearised(found.state + empty).among(np.flatnonzero(drift.infected))
+        filled = drift.linearised(found.state + empty, outbreak=True).among(
+            np.flatnonzero(drift.infected)
+        )
         new, loss = split(filled)
         if cycles((new != 0) @ _paths(loss != 0)):
             raise nobody_to_infect(drift, empty)
+    return matrix
+
+
+def _require_agreement(found: Uninfected, linear: Linear, r0: float) -> None:
+    """Only where no infected state lowers another's rate does R0 > 1 have to mean growth."""
+    root = rightmost_root(found, linear)
+    if abs(r0 - 1) > 1e-6 and (r0 > 1) != (root.real > 0):
+        drift, n = found.drift, linear.size
+        lowered = (linear.matrix - np.diag(linear.matrix.diagonal()) < 0)[:n].any(axis=1)
+        names = drift.names(np.flatnonzero(drift.infected)[lowered]) or "a delayed term"
+        fate = "grows" if root.real > 0 else "dies out"
+        raise AnalysisError(
+            f"{drift.title} has no R0: its marks give {r0:.6g}, but a small infection {fate}, at "
+            f"the rate {abs(root.real):.6g}, as another term is subtracted from {names}. If that "
+            "is the end of a stage, it must be the stage's inflow, delayed, with all of the "
+            "stage's other losses as its mortality."
+        )
+
+
+def by_arrivals(drift: Drift, matrix: Floats) -> Floats:
+    """The next-generation matrix in terms of those who enter each stage, not of its content.
+
+    A stage that infects nobody gets only those who die in it. The rest count where they arrive.
+    """
+    matrix = matrix.copy()
+    for row, index in enumerate(np.flatnonzero(drift.infected).tolist()):
+        if (stage := drift.stages.get(index)) is None:
+            continue
+        if matrix[:, row].any():
+            stay = stage.mean_stay(drift.model, drift.size) or 1.0
+            matrix[row] /= stay
+            matrix[:, row] *= stay
+        else:
+            matrix[row] *= number(drift.model, stage.loss)
     return matrix
 
 

@@ -12,10 +12,16 @@ from pymal.analysis.arguments import as_per, as_period
 from pymal.analysis.differences import Changes, adjustable, differenced
 from pymal.analysis.drift import Drift
 from pymal.analysis.generations import cycle_length, spectral_radius, split, steady_matrix
-from pymal.analysis.growth import rightmost_root
 from pymal.analysis.periodic.floquet import Periodic
 from pymal.analysis.steady.invasion import endemic_state
-from pymal.analysis.steady.uninfected import Uninfected, bind, outbreak, uninfected
+from pymal.analysis.steady.small_outbreak import rightmost_root
+from pymal.analysis.steady.uninfected import (
+    Uninfected,
+    before_infection,
+    bind,
+    outbreak,
+    uninfected,
+)
 from pymal.analysis.stochastic.background import noise_terms
 from pymal.errors import AnalysisError, InputError, unknown_name
 from pymal.language.model import Model
@@ -126,7 +132,7 @@ def sensitivity(
         )
     if quantity.startswith("endemic"):
         drift.require_constant()
-        value, changes = _of_endemic(uninfected(drift, named), quantity.partition(".")[2])
+        value, changes = _of_endemic(before_infection(drift, named), quantity.partition(".")[2])
     elif drift.varies:
         value, changes, links = _of_periodic(Periodic(drift, named, period), quantity, period)
     elif quantity == "r0":
@@ -160,16 +166,20 @@ def _of_r0(found: Uninfected) -> tuple[float, Changes, Any]:
 
 def _of_extinction(found: Uninfected) -> tuple[float, Changes]:
     linear = outbreak(found)
-    root = rightmost_root(linear)
+    root = rightmost_root(found, linear)
+    if root.real == -np.inf:
+        raise AnalysisError(
+            f"Infection ends in a finite time in {found.drift.title}, so its rate has no indices."
+        )
     if root.imag:
         raise AnalysisError(
             f"Infection oscillates about 0 in {found.drift.title} (the rightmost root is "
             f"{root:.6g}), and indices are found only for a real root."
         )
-    z, identity = root.real, np.eye(linear.size)
+    z = root.real
     linear = replace(linear, kernels=tuple(kernel.valid_at(z) for kernel in linear.kernels))
-    matrix = linear.jacobian(linear.transforms(z)) - z * identity
-    changes = outbreak_changes(found, matrix, identity, z=z)
+    matrix, slope = linear.characteristic(z)
+    changes = outbreak_changes(found, -matrix, slope, z=z)
     return -z, {name: -change for name, change in changes.items()}
 
 

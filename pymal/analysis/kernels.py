@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymal.delays import Constant, Distribution
+from pymal.delays.inside import Inside
 from pymal.parameters.fields import Floats
 
 
@@ -24,7 +25,8 @@ class Kernel:
 
     @cached_property
     def survival(self) -> float:
-        return float(self.transform(0.0)) if self.mortality else 1.0
+        certain = not self.mortality and not isinstance(self.delay, Inside)
+        return 1.0 if certain else float(self.transform(0.0))
 
     @property
     def edge(self) -> float:

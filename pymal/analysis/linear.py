@@ -20,11 +20,13 @@ class Linear:
     """(x', e) = `matrix` (x, d), where d[k] is e[k] delayed by ``kernels[k]``.
 
     e[k] holds only the d[j] with j < k. `marked` is the part of `matrix` that is new infections.
+    For the states that are `timed`, stages given by their content, 0 stands in place of x'.
     """
 
     matrix: Floats
     marked: Floats
     kernels: tuple[Kernel, ...]
+    timed: Mask
 
     @property
     def size(self) -> int:
@@ -87,7 +89,7 @@ class Linear:
         slopes = change = self.transforms(z, 1)[..., None] * expressions
         for _ in range(self._nesting):
             slopes = change + factors[..., None] * (self.matrix[n:, n:] @ slopes)
-        identity, uses = np.eye(n), self.matrix[:n, n:]
+        identity, uses = np.diag(1.0 * ~self.timed), self.matrix[:n, n:]
         shifted = np.multiply.outer(z, identity) - self.matrix[:n, :n]
         return shifted - uses @ terms, identity - uses @ slopes
 
@@ -106,7 +108,9 @@ class Linear:
     @property
     def cooperative(self) -> bool:
         """Whether no variable lowers the rate of another, so that solutions stay positive."""
-        return bool((self.matrix - np.diag(self.matrix.diagonal()) >= 0).all())
+        passed_on = self.matrix - np.diag(self.matrix.diagonal())
+        # A content may be written as a difference: all who entered, less those who have left.
+        return bool((np.delete(passed_on, np.flatnonzero(self.timed), axis=0) >= 0).all())
 
     def among(self, states: Indices) -> "Linear":
         """The equations of `states`, with the other states held at 0."""
@@ -120,7 +124,8 @@ class Linear:
     def _keep(self, variables: Indices) -> "Linear":
         square = np.ix_(variables, variables)
         kernels = tuple(self.kernels[v - self.size] for v in variables if v >= self.size)
-        return Linear(self.matrix[square], self.marked[square], kernels)
+        timed = self.timed[variables[variables < self.size]]
+        return Linear(self.matrix[square], self.marked[square], kernels, timed)
 
     def _without_zero_lags(self) -> "Linear":
         instant = np.array([False] * self.size + [k.mean == 0 for k in self.kernels])
@@ -151,12 +156,17 @@ def between(links: Mask, size: int, states: Indices) -> Indices:
     return np.flatnonzero(reached(links, chosen) & reached(links.T, chosen))
 
 
-def classes(links: Mask) -> list[Indices]:
-    """The strongly connected components of a graph."""
+def components(links: Mask) -> tuple[int, Indices]:
+    """The number of strongly connected components of a graph, and the one that each node is in."""
     from scipy.sparse import csr_matrix
     from scipy.sparse.csgraph import connected_components
 
     count, label = connected_components(csr_matrix(links), connection="strong")
+    return count, label
+
+
+def classes(links: Mask) -> list[Indices]:
+    count, label = components(links)
     return [np.flatnonzero(label == index) for index in range(count)]
 
 

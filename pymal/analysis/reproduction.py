@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from pymal.analysis.arguments import as_grid, as_per, as_period
-from pymal.analysis.generations import cycle_length, spectral_radius, steady_matrix
+from pymal.analysis.generations import by_arrivals, cycle_length, spectral_radius, steady_matrix
 from pymal.analysis.knob import Knob
 from pymal.analysis.periodic.floquet import Periodic
 from pymal.analysis.steady.solving import find_zero
@@ -63,7 +63,7 @@ def next_generation_matrix(model: Model) -> NextGenerationMatrix:
         )
     return NextGenerationMatrix(
         provenance=Provenance.of(model),
-        matrix=steady_matrix(uninfected(drift, named)),
+        matrix=by_arrivals(drift, steady_matrix(uninfected(drift, named))),
         states=tuple(drift.system.labels[i] for i in np.flatnonzero(drift.infected)),
     )
 

@@ -73,6 +73,7 @@ class Spectrum(NamedTuple):
 
 
 def spectrum(drift: Drift, state: Floats, bound: float | None = None) -> Spectrum:
+    drift = drift.written
     linear = drift.linearised(state)
     roots, bound = leading_roots(linear) if bound is None else (roots_beyond(linear, bound), bound)
     gross = drift.gross(state)
@@ -113,7 +114,7 @@ def stability(
     """
     check_model(model)
     named = as_state(model, state, "state")
-    drift = drift_for(model, named)
+    drift = drift_for(model, named).written
     drift.require_constant()
     point = drift.at(drift.flat(named, "state"))
     if point.imbalance.max() > 1e-14:

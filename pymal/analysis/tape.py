@@ -161,6 +161,12 @@ class Tape:
                         target[row] = slope
         return slopes
 
+    def tamed(self, values: Floats, slopes: Floats) -> Floats:
+        """`slopes` for a solver: 0 where one is infinite at 0, as for a power below 1."""
+        if (finite := np.isfinite(slopes)).all():
+            return slopes
+        return np.where(~finite & (values[self._tails] == 0), 0.0, slopes)
+
     def rounding(self, values: Floats, slopes: Floats) -> Floats:
         """For each row, the size of which its rounding error is a few units in the last place."""
         sizes = np.abs(values)

@@ -3,6 +3,7 @@
 from typing import Any
 
 from pymal.delays import Distribution, as_distribution
+from pymal.delays.inside import Inside
 from pymal.errors import InputError, ModelError
 from pymal.parameters import Component, lookup
 from pymal.symbolic import graph
@@ -45,6 +46,8 @@ def delay_of(model: Component, delay: Node) -> Distribution:
     """The distribution that the second operand of a delayed node has in `model`."""
     if delay.op == "law":
         template: Distribution = delay.value[0]
+        if isinstance(template, Inside):
+            return Inside(delay_of(model, delay.args[0]))
         values = {n: number(model, arg) for n, arg in zip(delay.value[1], delay.args, strict=True)}
         return template.replace(**values) if values else template
     if delay.op == "parameter" and delay.value[1] is None:

@@ -33,6 +33,7 @@ class Cyclic:
     values: Floats
     kernels: tuple[Kernel, ...]
     swings: Floats
+    timed: Mask
 
     @property
     def width(self) -> int:
@@ -51,7 +52,8 @@ class Cyclic:
 
     @property
     def cooperative(self) -> bool:
-        passed_on = self.values[self.rows != self.columns]
+        content = np.isin(self.rows, np.flatnonzero(self.timed))
+        passed_on = self.values[(self.rows != self.columns) & ~content]
         slack = 1e-12 * np.abs(passed_on).max(axis=1, keepdims=True, initial=0.0)
         return bool((passed_on >= -slack).all())
 
@@ -61,7 +63,7 @@ class Cyclic:
         parts[self.marked.astype(np.intp), self.rows, self.columns] = (
             self.values @ self.mesh.weights
         )
-        return Linear(parts[0] + parts[1], parts[1], self.kernels)
+        return Linear(parts[0] + parts[1], parts[1], self.kernels, self.timed)
 
     def keep(self, variables: Indices) -> Self:
         place = np.full(self.width, -1)
@@ -77,6 +79,7 @@ class Cyclic:
             values=self.values[kept],
             kernels=tuple(self.kernels[term] for term in terms),
             swings=self.swings[terms],
+            timed=self.timed[variables[variables < self.size]],
         )
 
     def among(self, states: Mask) -> Self:
@@ -128,17 +131,20 @@ class Cyclic:
 
     @cached_property
     def on_states(self) -> Any:
-        """The identity on the states, and 0 elsewhere."""
+        """The identity on the states that have a rate, and 0 elsewhere."""
         from scipy import sparse
 
-        return sparse.diags(1.0 * (np.arange(self.unknowns) < self.size * self.mesh.size))
+        chosen = np.r_[~self.timed, np.zeros(2 * len(self.kernels))]
+        return sparse.diags(np.repeat(chosen, self.mesh.size))
 
     def undelayed(self, chosen: Mask) -> Any:
         """The equations with the chosen entries and without `delays`, as a matrix to be 0."""
         from scipy import sparse
 
         rest = [sparse.eye(self.mesh.size)] * (2 * len(self.kernels))
-        leading = sparse.block_diag([self.mesh.derivative] * self.size + rest, format="csr")
+        nothing = sparse.csr_matrix(self.mesh.derivative.shape)
+        rates = [nothing if timed else self.mesh.derivative for timed in self.timed]
+        leading = sparse.block_diag(rates + rest, format="csr")
         return leading - self.coefficients(chosen)
 
 
@@ -178,10 +184,10 @@ class Sampled:
         return found
 
     def derivatives(self, states: Floats) -> Floats:
-        tape = self.drift.tape
-        return tape.derivatives(tape.slopes(self.values(states)))
+        tape, values = self.drift.tape, self.values(states)
+        return tape.derivatives(tape.tamed(values, tape.slopes(values)))
 
     def cyclic(self, derivatives: Floats) -> Cyclic:
-        pattern = self.drift.tape.pattern
-        places = pattern.rows, pattern.columns, pattern.marked
-        return Cyclic(self.mesh, self.drift.size, *places, derivatives, self.kernels, self.swings)
+        drift, pattern = self.drift, self.drift.tape.pattern
+        entries = pattern.rows, pattern.columns, pattern.marked, derivatives
+        return Cyclic(self.mesh, drift.size, *entries, self.kernels, self.swings, drift.timed)

@@ -9,10 +9,10 @@ from pymal.analysis.drift import Drift
 from pymal.analysis.generations import (
     generation_matrix,
     nobody_to_infect,
-    require_marks,
     spectral_radius,
 )
 from pymal.analysis.linear import Mask
+from pymal.analysis.marks import require_marks
 from pymal.analysis.periodic.baseline import constant_state, first_guess, periodic_states
 from pymal.analysis.periodic.cyclic import Cyclic, Sampled
 from pymal.analysis.periodic.mesh import Mesh
@@ -64,7 +64,7 @@ class Periodic:
     def outbreak(self, level: int) -> Cyclic:
         """The equations of the infected states, linearised at the disease-free solution."""
         drift, (equations, states) = self.drift, self.disease_free(level)
-        system = equations.cyclic(drift.from_above(equations.values, states))
+        system = equations.cyclic(drift.from_above(equations.values, states, outbreak=True))
         require_closed(drift, system.links)
         return system.among(drift.infected)
 
@@ -76,6 +76,12 @@ class Periodic:
             empty = ~self.drift.infected & ~self._last[1].any(axis=1)
             if empty.any():
                 raise nobody_to_infect(self.drift, empty)
+        if not all(block.cooperative for block in found.system.blocks()):
+            warn(
+                f"In {self.drift.title} a delayed term or another state lowers the rate of an "
+                "infected state, so R0 may not tell whether infection grows. Check that with "
+                "pm.lyapunov_exponent, and that a stage's outflow is its inflow, delayed."
+            )
         return found, generation_matrix(self.drift, found.system.averaged()) != 0
 
     def growth(self) -> Estimate:
@@ -139,6 +145,8 @@ def _block_r0(block: Cyclic, start: float) -> float | None:
 
 
 def _block_exponent(block: Cyclic, start: float) -> float | None:
+    if block.width == 1 and block.timed[0]:
+        return -np.inf
     if block.width == 1:
         return float(block.values.sum(axis=0) @ block.mesh.weights)
     fixed = block.undelayed(np.ones_like(block.marked))

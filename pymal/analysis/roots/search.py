@@ -1,5 +1,6 @@
 """Every characteristic root to the right of a bound."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -33,11 +34,22 @@ def roots_beyond(linear: Linear, bound: float) -> Complexes:
     return found[np.lexsort((-found.imag, -found.real))]
 
 
-def leading_roots(linear: Linear) -> tuple[Complexes, float]:
-    """The first few roots, and a negative bound to the right of which there are no others."""
+def leading_roots(linear: Linear, ignored: Sequence[float] = ()) -> tuple[Complexes, float]:
+    """The first few roots, and a negative bound to the right of which there are no others.
+
+    Each of `ignored` is known to be a root, and is left out once.
+    """
+
+    def wanted(bound: float) -> Complexes:
+        roots = roots_beyond(linear, bound)
+        for known in ignored:
+            if known >= bound and len(roots):
+                roots = np.delete(roots, np.argmin(np.abs(roots - known)))
+        return roots
+
     blocks = [block for block in linear.blocks() if block.kernels]
     if not blocks:
-        return roots_beyond(linear, -np.inf), -np.inf
+        return wanted(-np.inf), -np.inf
     edge = max(block.edge for block in blocks)
     bound = max(_natural_bound(kernel) for block in blocks for kernel in block.distinct)
     step = -bound
@@ -46,7 +58,7 @@ def leading_roots(linear: Linear) -> tuple[Complexes, float]:
         step = -bound / 20
     for attempt in range(8):
         try:
-            found = roots_beyond(linear, bound)
+            found = wanted(bound)
             break
         except TooManyRootsError:
             if attempt == 7:
@@ -57,7 +69,7 @@ def leading_roots(linear: Linear) -> tuple[Complexes, float]:
         if len(found) or further - edge < 1e-9 * -further:
             break
         try:
-            found, bound, step = roots_beyond(linear, further), further, 2 * step
+            found, bound, step = wanted(further), further, 2 * step
         except TooManyRootsError:
             step /= 4
     return found, bound

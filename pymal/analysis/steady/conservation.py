@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymal.analysis.drift import Drift, Point
+from pymal.analysis.linear import Mask
 from pymal.analysis.tape import Indices
 from pymal.parameters.fields import Floats
 
@@ -61,15 +62,34 @@ def conserved(drift: Drift, near: Floats, rows: Indices | None = None) -> Conser
     basis = np.linalg.svd(square)[0][:, n - count :].T
     if rows is None or len(rows) != count:
         # An infected state keeps its own equation, which is what rules out the disease-free state.
-        preferred = basis * np.where(drift.infected, 1e-6, 1.0)
+        preferred = basis * np.where(drift.infected | drift.timed, 1e-6, 1.0)
         rows = qr(preferred, mode="r", pivoting=True)[1][:count].astype(np.intp)
     # The echelon form keeps apart totals of very different sizes, such as people and mosquitoes.
     basis = np.linalg.solve(basis[:, rows], basis)
     weights = np.where(np.abs(basis) > 1e-11, basis, 0.0) / by_row * by_row[rows, None]
-    first, second = (_waiting(point, weights) for point in points)
-    if not np.allclose(first, second, rtol=1e-8, atol=0):
+    laws = [Conserved(rows, weights, _waiting(point, weights)) for point in points]
+    weights, waiting = weights.copy(), [law.waiting for law in laws]
+    if drift.timed.any():
+        stages, counted = _held_in_stages(drift.timed, points, laws)
+        weights[counted] += stages[counted]
+        waiting = [np.where(counted[:, None], 0.0, each) for each in waiting]
+    if not np.allclose(waiting[0], waiting[1], rtol=1e-8, atol=0):
         return none
-    return Conserved(rows, weights, first)
+    return Conserved(rows, weights, waiting[0])
+
+
+def _held_in_stages(timed: Mask, points: list[Point], laws: list[Conserved]) -> tuple[Floats, Mask]:
+    """Weights of the stages that hold each total's waiting, and the totals for which some do."""
+    contents = np.hstack([(p.jacobian + np.eye(len(timed)))[timed] * p.state for p in points])
+    pairs = zip(laws, points, strict=True)
+    waiting = np.hstack([(law.gradient(p) - law.states) * p.state for law, p in pairs])
+    sizes = _nonzero(np.abs(contents).max(axis=1))
+    shares = np.linalg.lstsq(contents.T / sizes, waiting.T, rcond=None)[0].T
+    shares[np.abs(shares) < 1e-10 * np.abs(shares).max(axis=1, keepdims=True)] = 0.0
+    stages = np.zeros((len(waiting), len(timed)))
+    stages[:, timed] = shares / sizes
+    left = np.abs(waiting - stages[:, timed] @ contents).max(axis=1)
+    return stages, left <= 1e-10 * np.abs(waiting).max(axis=1)
 
 
 def _waiting(point: Point, weights: Floats) -> Floats:

@@ -31,7 +31,9 @@ class Invasion:
 
     def __init__(self, drift: Drift, state: Floats, absent: Mask) -> None:
         self.drift, self.state = drift, state
-        self._jacobian = drift.linearised(state).jacobian(drift.survival)
+        linear = drift.linearised(state, outbreak=True)
+        self._jacobian = linear.jacobian(drift.survival)
+        self._undelayed = linear.matrix.diagonal()[: drift.size]
         self._gross = drift.gross(state)
         matrix = self._jacobian[np.ix_(absent, absent)]
         growth = rightmost_eigenvalue(matrix)
@@ -62,7 +64,9 @@ class Invasion:
         absent = self.shape > 0
         with np.errstate(all="ignore"):
             change = np.abs(point.jacobian - self._jacobian)
-            own = change.diagonal() <= 0.3 * gross.diagonal()
+            # Those who return after a delay cancel the loss of the susceptible in the Jacobian.
+            undelayed = np.abs(point.linear.matrix.diagonal()[: len(gross)] - self._undelayed)
+            own = np.maximum(change.diagonal(), undelayed) <= 0.3 * gross.diagonal()
             passed_on = change @ self.shape <= 0.3 * gross @ self.shape
         return not (own[gross.diagonal() > 0].all() and passed_on[absent].all())
 
@@ -71,6 +75,8 @@ def endemic_state(found: Uninfected) -> Floats | None:
     """The endemic equilibrium that the model would settle on if its delays did not upset it."""
     drift = found.drift
     drift.require_infected()
+    if found.imported:
+        return _from_imports(drift, found.state)
     invasion = Invasion(drift, found.state, drift.infected)
     scale = invasion.scale()
     if scale is None:
@@ -80,7 +86,15 @@ def endemic_state(found: Uninfected) -> Floats | None:
         state = newton(balance, start, positive=drift.infected, floor=1e-13 * scale)
         if state is not None and isolated(balance, state) and _attracts(balance, state):
             return state
-    return _followed(balance, invasion, scale) if invasion.grows else None
+    return _followed(balance, invasion.seeded(1e-3 * scale), scale) if invasion.grows else None
+
+
+def _from_imports(drift: Drift, state: Floats) -> Floats | None:
+    """Follow the infection that arrives in `state`, from what the first moments bring."""
+    arriving = np.where(drift.infected, np.maximum(drift.at(state).rates, 0.0), 0.0)
+    fastest = drift.gross(state).diagonal()[drift.infected].max()
+    first = arriving / (fastest if 0 < fastest < np.inf else 1.0)
+    return _followed(balance_near(drift, state), state + 1e-3 * first, float(first.max()))
 
 
 def slightest_infection(found: Uninfected) -> Floats | None:
@@ -164,12 +178,9 @@ def _held(balance: Balance, start: Floats, rise: float) -> tuple[Floats, float] 
 
 def _attracts(balance: Balance, state: Floats) -> bool:
     """False for a saddle, such as the lower equilibrium of a backward bifurcation."""
-    jacobian = balance.drift.at(state).jacobian
-    if balance.conserved is None:
-        return bool(np.linalg.slogdet(-jacobian)[0] > 0)
-    roots = np.linalg.eigvals(jacobian)
-    roots = roots[np.argsort(np.abs(roots))][len(balance.conserved.rows) :]
-    return bool((roots.real > 0).sum() % 2 == 0)
+    # The characteristic determinant at 0, without the roots of conserved totals.
+    residual = balance.residual(state)
+    return residual is not None and bool(np.linalg.slogdet(-residual.jacobian)[0] > 0)
 
 
 def _finished(balance: Balance, state: Floats, scale: float) -> Floats | None:
@@ -186,10 +197,9 @@ def _finished(balance: Balance, state: Floats, scale: float) -> Floats | None:
     return None
 
 
-def _followed(balance: Balance, invasion: Invasion, scale: float) -> Floats | None:
+def _followed(balance: Balance, state: Floats, scale: float) -> Floats | None:
     """Follow an outbreak to its end, in which some strains or patches may hold no infection."""
     drift = balance.drift
-    state = invasion.seeded(1e-3 * scale)
     for _ in range(40):
         state, settled = relax(balance, state, steps=25)
         state[drift.infected & (state < 1e-30 * scale)] = 0.0

@@ -8,7 +8,7 @@ import numpy as np
 from pymal.analysis.drift import Drift, as_state, drift_for
 from pymal.analysis.linear import Linear, Mask, reached
 from pymal.analysis.steady.solving import Balance, isolated, newton, relax
-from pymal.errors import AnalysisError, ModelError
+from pymal.errors import AnalysisError, ModelError, warn
 from pymal.forcing import Forcing
 from pymal.language.binding import leaf_value
 from pymal.language.model import Model
@@ -23,11 +23,15 @@ ASK = "Define `disease_free(self)` in the class, returning each state's value by
 
 
 class Uninfected(NamedTuple):
-    """A model with its disease-free state. `given` says that the model itself supplied it."""
+    """A model with its disease-free state. `given` says that the model itself supplied it.
+
+    Where infection is `imported`, the state is only the one that it first arrives in.
+    """
 
     drift: Drift
     state: Floats
     given: bool
+    imported: bool = False
 
 
 def stated(model: Model) -> dict[str, Any] | None:
@@ -86,25 +90,54 @@ def stated_state(drift: Drift, named: Mapping[str, Any], time: float = 0.0) -> F
     return state
 
 
+def before_infection(drift: Drift, named: Mapping[str, Any] | None) -> Uninfected:
+    """The state without infection, of equations that do not depend on time."""
+    if named is None:
+        drift.require_infected()
+        state = solved(Balance(drift, ~drift.infected))
+        where, remedy = f"{drift.title} without infection", "Check its infected states' equations."
+    else:
+        state = stated_state(drift, named)
+        where = f"{drift.title}.disease_free()"
+        remedy = "Correct it, or remove the method to have the state solved for."
+    point = drift.at(state)
+    moving = ~(point.imbalance <= 1e-10)
+    if (moving & drift.infected & (point.rates > 0)).any():
+        return Uninfected(drift, state, named is not None, imported=True)
+    if len(misfits := np.flatnonzero(moving & drift.timed & ~drift.infected)):
+        drift.written.require_rest(drift.written.at(state), where, remedy, 1e-10)
+        first = misfits[0]
+        warn(
+            f"{where} gives {drift.names([first])} = {state[first]:.6g}, but the flow into that "
+            f"stage fills it with {state[first] + point.rates[first]:.6g}. The difference is taken "
+            "to stay for ever: correct the value if that is not meant."
+        )
+        infected = {i: stage for i, stage in drift.stages.items() if drift.infected[i]}
+        drift = Drift(drift.model, drift.system, infected)
+    else:
+        drift.require_rest(point, where, remedy, 1e-10)
+    return Uninfected(drift, state, named is not None)
+
+
 def uninfected(drift: Drift, named: Mapping[str, Any] | None) -> Uninfected:
     """The disease-free equilibrium of equations that do not depend on time."""
-    if named is not None:
-        state = stated_state(drift, named)
-        remedy = "Correct it, or remove the method to have the state solved for."
-        drift.require_rest(drift.at(state), f"{drift.title}.disease_free()", remedy, 1e-10)
-        return Uninfected(drift, state, True)
-    drift.require_infected()
-    state = solved(Balance(drift, ~drift.infected))
-    remedy = "Infection that arrives from outside leaves no disease-free state: use pm.equilibria."
-    drift.require_rest(drift.at(state), f"{drift.title} without infection", remedy, 1e-10)
-    return Uninfected(drift, state, False)
+    found = before_infection(drift, named)
+    if found.imported:
+        where = f"{drift.title}{' without infection' if named is None else '.disease_free()'}"
+        remedy = (
+            "Infection that arrives from outside leaves no disease-free state. Set the imports to "
+            "0, or use pm.endemic or pm.equilibria."
+        )
+        drift.written.require_rest(drift.written.at(found.state), where, remedy, 1e-10)
+        drift.require_rest(drift.at(found.state), where, remedy, 1e-10)
+    return found
 
 
-def uninfected_at_rest(model: Model) -> Uninfected:
-    """The same from a model, which is refused if it depends on time."""
+def uninfected_at_rest(model: Model, *, imports: bool = False) -> Uninfected:
+    """The same from a model, which is refused if it depends on time, or has unwanted `imports`."""
     drift, named = bind(model)
     drift.require_constant()
-    return uninfected(drift, named)
+    return (before_infection if imports else uninfected)(drift, named)
 
 
 def solved(balance: Balance) -> Floats:
@@ -164,6 +197,6 @@ def outbreak(found: Uninfected) -> Linear:
     """The linearised equations of the infected states, the others being held where they are."""
     drift = found.drift
     drift.require_infected()
-    linear = drift.linearised(found.state)
+    linear = drift.linearised(found.state, outbreak=True)
     require_closed(drift, linear.matrix != 0)
     return linear.among(np.flatnonzero(drift.infected))

@@ -19,6 +19,8 @@ from pymal.analysis.stochastic.tangent import (
 )
 from pymal.errors import InputError, unknown_name
 from pymal.language.model import Model
+from pymal.language.noise import diffusion
+from pymal.language.stages import Stage, shedding, stages_of
 from pymal.language.system import System
 from pymal.language.tracing import check_model
 from pymal.parameters.fields import Floats, as_number
@@ -123,7 +125,7 @@ def lyapunov_exponent(
             initial=initial,
             vary=vary,
             on_negative=on_negative,
-            transform=lambda system: _linearised(system, names, every * division),
+            transform=lambda s: _linearised(s, names, every * division, stages, grid.dt / division),
             keep=[LOG_NORM],
             **run,
         )
@@ -140,6 +142,8 @@ def lyapunov_exponent(
         seed=seed,
         backend="tape",
     )
+    of_infection = states is not None and set(names) <= set(model.infected)
+    stages = _quiet_stages(asked) if of_infection else {}
     dropped = grid.t1 / (5 if asked.noises else 2) if transient is None else transient
     first = as_number("transient", dropped) / grid.dt
     if not 0 <= first <= grid.whole - _FEWEST_STEPS:
@@ -187,13 +191,26 @@ def _perturbed(model: Model, states: Any) -> tuple[str, ...]:
     return tuple(name for name in model.states if name in names)
 
 
-def _linearised(system: System, names: tuple[str, ...], every: int) -> System:
-    key = ("lyapunov", names, every)
+def _quiet_stages(job: Job) -> dict[int, Stage]:
+    """The infected states that are stages in every row, with no noise of their own."""
+    stages = stages_of(job.system, job.rows.model)
+    for row in range(1, job.rows.count if stages and job.rows.changes else 0):
+        others = stages_of(job.system, job.rows.model_at(row))
+        stages = {index: stage for index, stage in stages.items() if others.get(index) is stage}
+    noisy = {state for name in job.noises for state in diffusion(job.system)[name]}
+    return {index: stage for index, stage in stages.items() if index not in noisy}
+
+
+def _linearised(
+    system: System, names: tuple[str, ...], every: int, stages: Mapping[int, Stage], dt: float
+) -> System:
+    key = ("lyapunov", names, every, *stages.values(), dt if stages else None)
     if key not in system.cache:
         perturbed = [index for name in names for index in system.states[name].indices]
         infected = map(graph.state, system.infected)
         above = {node: graph.apply("add", node, graph.constant(TRACE)) for node in infected}
-        system.cache[key] = with_perturbation(system, perturbed, above, every)
+        kept_to_content = shedding(system, stages, dt)
+        system.cache[key] = with_perturbation(system, perturbed, above, every, kept_to_content)
     linearised: System = system.cache[key]
     return linearised
 

@@ -10,7 +10,7 @@ import numpy as np
 from pymal.analysis.arguments import as_positive
 from pymal.analysis.drift import kernels_of
 from pymal.analysis.linear import classes, rightmost_eigenvalue
-from pymal.analysis.stochastic.background import Background, numbered
+from pymal.analysis.stochastic.background import Background, noise_terms, numbered
 from pymal.analysis.stochastic.slopes import Slope, slope_of
 from pymal.analysis.stochastic.tangent import (
     LOG_NORM,
@@ -25,6 +25,7 @@ from pymal.analysis.stochastic.tangent import (
 from pymal.delays import Distribution
 from pymal.errors import InputError, NegativeStateWarning, StepSizeWarning, warn
 from pymal.language.binding import delay_of
+from pymal.language.stages import shedding
 from pymal.language.system import System
 from pymal.parameters import lookup
 from pymal.parameters.fields import Floats
@@ -78,10 +79,8 @@ def noisy_growth(background: Background, given: Settings) -> Growth:
     given = given._replace(seed=fresh_seed() if seed is None else seed, paths=as_paths(given.paths))
     # Each irreducible part has an exponent of its own. In one norm, two parts that are nearly
     # level would take turns to lead, which biases the slope by several standard errors.
-    found = [
-        _Run(background, infected[part].tolist(), given).growth(_WORK * len(part) / len(infected))
-        for part in classes(links > 0)
-    ]
+    runs = [_Run(background, infected[part].tolist(), given) for part in classes(links > 0)]
+    found = [run.growth(_WORK * run.size / len(infected)) for run in runs if not run.only_tallies]
     top = max(found, key=lambda growth: growth.slope.value)
     if top.negative_paths:
         warn(
@@ -114,7 +113,20 @@ class _Run:
         self._background, self._part, self._given = background, part, given
         self._model = background.drift.model
         self._paths = given.paths or _PATHS
-        self._systems: dict[int, System] = {}
+        self._systems: dict[tuple[int, float | None], System] = {}
+        self.size = len(part)
+        drift = background.drift
+        noisy = {state for _, state, _ in noise_terms(drift)}
+        self._stages = {i: s for i, s in drift.stages.items() if i in part and i not in noisy}
+
+    @property
+    def only_tallies(self) -> bool:
+        """Whether this is a stage that infects nobody, and so has no rate of its own."""
+        if self.size > 1 or not self._stages:
+            return False
+        ((index, stage),) = self._stages.items()
+        column = self._background.drift.infected[:index].sum()
+        return not self._background.limit([stage.content])[0, column]
 
     def growth(self, work: float) -> Growth:
         given, period, speed = self._given, self._background.period, self._speed()
@@ -195,7 +207,7 @@ class _Run:
             seed=self._given.seed,
             on_negative="ignore",
             backend=how,
-            transform=lambda _: self._system(every * division),
+            transform=lambda _: self._system(every * division, dt / division),
             keep=[LOG_NORM],
             substeps=_DIVISIONS[-1] // division,
         )
@@ -221,11 +233,15 @@ class _Run:
         value = lookup(self._model, parameter.value[0])
         return isinstance(value, float) and value == 0
 
-    def _system(self, every: int) -> System:
-        """States that rest become constants. Any that follow a season are stepped, noise-free."""
-        if every not in self._systems:
+    def _system(self, every: int, dt: float | None = None) -> System:
+        """States that rest become constants. Any that follow a season are stepped, noise-free.
+
+        With `dt`, each step sheds the surplus of the stages, which would outlast the infection.
+        """
+        key = every, dt if self._stages else None
+        if key not in self._systems:
             drift, states = self._background.drift, self._background.states
-            system = drift.system
+            system = drift.system if dt is None else shedding(drift.system, self._stages, dt)
             rates = numbered(drift, [system.rates[index] for index in self._part])
             at_zero, above = (self._background.slopes(rates, at) for at in (0.0, TRACE))
             # Exact zeros let whole terms drop out, where they give the same slopes.
@@ -241,8 +257,8 @@ class _Run:
             mixed = tuple(system.rates[i] if i in self._part else r for i, r in enumerate(quiet))
             linear = with_perturbation(replace(system, rates=mixed), self._part, held, every)
             watched = tuple(linear.states[PERTURBATION].indices)
-            self._systems[every] = replace(linear, nonnegative=watched)
-        return self._systems[every]
+            self._systems[key] = replace(linear, nonnegative=watched)
+        return self._systems[key]
 
 
 def _step(speed: float, delays: list[Distribution], period: float | None) -> float:

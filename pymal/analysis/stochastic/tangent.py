@@ -41,15 +41,20 @@ def tangent_of(system: System, roots: Sequence[Node], perturbed: Sequence[int]) 
 
 
 def with_perturbation(
-    system: System, perturbed: Sequence[int], background: Mapping[Node, Node], every: int
+    system: System,
+    perturbed: Sequence[int],
+    background: Mapping[Node, Node],
+    every: int,
+    linearised: System | None = None,
 ) -> System:
     """`system` and its linearisation in `perturbed`, which is renormalised `every` so many steps.
 
     The linearisation reads the values of `background` in place of its keys. States that it does
-    not depend on stand still: they would cost time, and might overflow.
+    not depend on stand still: they would cost time, and might overflow. It may be
+    that of other equations, `linearised`, with the same solution.
     """
     size = len(system.rates)
-    linear = tangent_of(system, [system.rates[index] for index in perturbed], perturbed)
+    linear = tangent_of(system, [(linearised or system).rates[i] for i in perturbed], perturbed)
     linear = graph.substitute(linear, background)
     needed, fresh = set[int](), linear
     while fresh:

@@ -1,0 +1,128 @@
+"""Checking that a model's infection marks are where R0 needs them."""
+
+import numpy as np
+
+from pymal.analysis.drift import Drift
+from pymal.analysis.linear import components, reached
+from pymal.analysis.tape import Indices
+from pymal.errors import AnalysisError
+from pymal.language.binding import describe
+from pymal.language.resting import SMALL_TRIALS, at_rest, factored, trials
+from pymal.symbolic import graph
+from pymal.symbolic.graph import Node
+from pymal.symbolic.summands import Summand, summands
+
+
+def require_marks(drift: Drift) -> None:
+    """Refuse a model in which infection does not return to the infected states by marked terms."""
+    drift.require_infected()
+    cache = drift.equations.cache
+    if "unmarked" not in cache:
+        cache["unmarked"] = _Routes(drift)
+    routes: _Routes = cache["unmarked"]
+    if not routes.marks:
+        raise AnalysisError(
+            f"{drift.title} does not say which terms are new infections, so it has no R0: wrap "
+            "each in pm.infection(...)."
+        )
+    if copy := routes.copy_of_a_mark(drift):
+        row, amount = copy
+        delays = [node.args[1] for node in graph.ordered([amount]) if graph.is_delayed(node)]
+        term = f"the term delayed by {_lag_name(delays[-1])}" if delays else "a term"
+        raise AnalysisError(
+            f"{drift.title}: {term} in the equation of {drift.names([row])} repeats a flow of new "
+            "infections without its mark, so R0 would miss that route. Wrap it in "
+            "pm.infection(...), or mark the flow once and delay that."
+        )
+    if not routes.connected:
+        raise AnalysisError(
+            f"{drift.title}: no pm.infection term that depends on the infected states enters their "
+            f"equations. Check the marks, and list every infected stage in infected = "
+            f"{tuple(drift.model.infected)!r}."
+        )
+
+
+def _lag_name(delay: Node) -> str:
+    return f"{delay.value:g}" if delay.op == "constant" else describe(delay, "delay")
+
+
+class _Routes:
+    """What the form of the equations says of the ways by which infection returns.
+
+    Attributes
+    ----------
+    marks
+        The marked expressions.
+    connected, closed
+        Whether one leads from an infected state to another, and whether one lies on a cycle.
+    unmarked
+        Each summand that passes infection round a cycle by no mark, with the state that it feeds.
+    """
+
+    def __init__(self, drift: Drift) -> None:
+        self.marks = [node for node in drift.system.nodes if node.op == "infection"]
+        pattern, width = drift.tape.pattern, len(drift.tape.variables)
+        links = np.zeros((width, width), dtype=bool)
+        links[pattern.rows, pattern.columns] = True
+        links[: drift.size] &= drift.infected[:, None]
+        infected = np.isin(np.arange(width), drift.system.infected)
+        after, before = reached(links, infected), reached(links.T, infected)
+        self.connected = (pattern.marked & after[pattern.columns] & before[pattern.rows]).any()
+        part = components(links)[1]
+        on_a_cycle = links[pattern.rows, pattern.columns]
+        on_a_cycle &= part[pattern.rows] == part[pattern.columns]
+        self.closed = (pattern.marked & on_a_cycle).any()
+        self.unmarked = _unmarked_gains(drift, part) if self.marks else []
+        amounts = [amount for _, amount in self.unmarked]
+        self._roots = factored([*amounts, *self.marks]) if amounts else []
+
+    def copy_of_a_mark(self, drift: Drift) -> tuple[int, Node] | None:
+        """An unmarked summand that is a fixed multiple of a marked one, whatever the state."""
+        if not self.unmarked:
+            return None
+        states, times = (values[..., :SMALL_TRIALS] for values in trials(drift.size))
+        states = states * 1e2
+        # Three more trials, at one time, show what is linear and what matters in a small outbreak.
+        slight = np.where(drift.infected, 1e-20, 1.0) * states[:, 0]
+        extra = [states[:, 0] + states[:, 1], slight, np.where(drift.infected, 2, 1) * slight]
+        times[:2] = times[0]
+        values = at_rest(
+            drift.model, self._roots, np.c_[states, *extra], np.r_[times, times[[0] * 3]]
+        )
+        with np.errstate(all="ignore"):
+            shapes = values[:, :-2] / np.abs(values[:, :-2]).sum(axis=1, keepdims=True)
+            linear = np.isclose(values[:, 0] + values[:, 1], values[:, -3], 1e-12, 0)
+            matters = (values[:, -2] != 0) & np.isclose(values[:, -1], 2 * values[:, -2], 1e-6, 0)
+        # Progression is linear too, so a linear copy shows only in that no cycle has a mark.
+        suspect = matters & ~(linear & self.closed)
+        marks = np.abs(shapes[len(self.unmarked) :])
+        for k in np.flatnonzero(suspect[: len(self.unmarked)]):
+            if np.isclose(marks, np.abs(shapes[k]), 1e-9, 0).all(axis=1).any():
+                return self.unmarked[k]
+        return None
+
+
+def _unmarked_gains(drift: Drift, part: Indices) -> list[tuple[int, Node]]:
+    """`part` is the strongly connected component of each of the tape's variables."""
+    rates = drift.equations.drift
+    variables = (drift.tape.nodes[place] for place in drift.tape.variables)
+    bit = dict(zip(variables, (1 << int(label) for label in part), strict=True))
+    # For each node, as bits, the components that it reads by way of no mark.
+    reads: dict[Node, int] = {}
+    for node in graph.ordered(rates):
+        inner = 0
+        for arg in node.args[:1] if graph.is_delayed(node) else node.args:
+            inner |= reads[arg]
+        if node.op == "state":
+            inner = bit[node] if drift.infected[node.value] else 0
+        elif graph.is_delayed(node):
+            inner &= bit.get(node, 0)
+        reads[node] = 0 if node.op == "infection" else inner
+    return [
+        (row, summand.amount)
+        for row in drift.system.infected
+        for summand in summands(Summand(1, graph.ONE, rates[row]))
+        if not summand.marked
+        and summand.amount.op != "state"
+        and reads.get(summand.amount, 0) >> int(part[row]) & 1
+    ]

@@ -1,0 +1,72 @@
+"""The rightmost characteristic root of a small outbreak in a disease-free equilibrium."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymal.analysis.linear import Linear, rightmost_eigenvalue
+from pymal.analysis.roots.search import leading_roots
+from pymal.analysis.steady.solving import find_zero
+from pymal.analysis.steady.uninfected import Uninfected, outbreak
+from pymal.errors import AnalysisError
+from pymal.language.binding import number
+
+
+def rightmost_root(found: Uninfected, linear: Linear) -> complex:
+    """`linear` is the `outbreak`. The root is -inf if all infection ends in a finite time."""
+    blocks = linear.blocks()
+    if all(block.cooperative for block in blocks if block.timed.any()):
+        return max(map(_block_root, blocks), key=lambda root: root.real)
+    # The general search needs a rate for each state, so it is told which roots to pass over.
+    drift = found.drift
+    surplus = [-number(drift.model, s.loss) for i, s in drift.stages.items() if drift.infected[i]]
+    return _block_root(outbreak(found._replace(drift=drift.written)), surplus)
+
+
+def _block_root(block: Linear, ignored: list[float] | None = None) -> complex:
+    """The rightmost root of an irreducible system. Tails are cut only if there is no other."""
+    if block.timed.any() and not block.kernels:
+        return complex(-np.inf)
+    for linear in (
+        block,
+        replace(block, kernels=tuple(replace(k, cut=True) for k in block.kernels)),
+    ):
+        if linear.kernels and linear.cooperative and not ignored:
+            if (root := _real_root(linear)) is not None:
+                return complex(root)
+        elif len(roots := leading_roots(linear, ignored or ())[0]):
+            return complex(roots[0])
+    raise AnalysisError("The linearised equations decay too fast for their rate to be found.")
+
+
+def _real_root(linear: Linear) -> float | None:
+    """The rightmost root of a cooperative system. None if a transform diverges before it."""
+    timed = np.flatnonzero(linear.timed)
+
+    def excess(z: float) -> float:
+        # It falls as z rises.
+        with np.errstate(all="ignore"):
+            matrix = linear.jacobian(linear.transforms(z))
+            # A content has no rate of its own: any pace gives the same root.
+            matrix[timed] /= linear.lag
+            matrix[timed, timed] += z
+        return rightmost_eigenvalue(matrix) - z if np.isfinite(matrix).all() else np.inf
+
+    start = excess(0.0)
+    if start == 0:
+        return 0.0
+    near, far = 0.0, np.sign(start) * min(2 * abs(start), 1 / linear.lag)
+    wall = linear.edge
+    for _ in range(200):
+        if far <= wall:
+            far = (near + wall) / 2
+            if near - wall < 1e-14 * -wall:
+                break
+        value = excess(far)
+        if value == np.inf:
+            wall = far
+        elif value * start <= 0:
+            return find_zero(excess, near, far)
+        else:
+            near, far = far, 2 * far
+    return None

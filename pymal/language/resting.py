@@ -1,0 +1,62 @@
+"""The values of expressions where the states have always been what they are."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymal.language.binding import delay_of, leaf_value
+from pymal.parameters import Component
+from pymal.parameters.fields import Floats
+from pymal.symbolic import graph
+from pymal.symbolic.calculus import evaluate
+from pymal.symbolic.graph import Node
+
+TRIALS = 48
+SMALL_TRIALS = 16
+
+# In a delayed term, it stands for whatever varied there.
+_VARYING = graph.state(-1)
+
+
+def trials(size: int) -> tuple[Floats, Floats]:
+    """States and times on which to try an identity. In the first few, all shares add to little."""
+    random = np.random.default_rng(0)
+    scales = np.repeat([1e-3 / size, 1.0, 1e6], SMALL_TRIALS)
+    states = scales * np.exp(random.uniform(-7, 0, (size, TRIALS)))
+    return states, random.uniform(0, 1, TRIALS) * np.resize([365.0, 1.0, 3650.0], TRIALS)
+
+
+def factored(roots: Sequence[Node]) -> list[Node]:
+    """`roots` for `at_rest`: each delayed term is its expression times a survival."""
+
+    def rule(node: Node, args: list[Node]) -> Node | None:
+        if not graph.is_delayed(node):
+            return None
+        unit = _VARYING if node.depends & graph.ON_STATE else graph.ONE
+        return graph.apply("multiply", args[0], graph.delayed(unit, *args[1:]))
+
+    return graph.rewrite(roots, rule)
+
+
+def at_rest(
+    model: Component, roots: Sequence[Node], states: Floats, times: Floats, growth: float = 0.0
+) -> Floats:
+    """The `factored` roots, one row each, for each column of `states` and its time.
+
+    `growth` discounts the past of the states, which tells terms of different lags apart.
+    """
+
+    def leaf(node: Node) -> Any:
+        if node.op == "state":
+            return states[node.value]
+        if not graph.is_delayed(node):
+            return times if node.op == "time" else leaf_value(model, node)
+        unit, delay, mortality = node.args
+        (loss,) = evaluate([mortality], leaf)
+        return delay_of(model, delay).laplace(loss + growth if unit is _VARYING else loss)
+
+    found = np.empty((len(roots), len(times)))
+    for row, value in enumerate(evaluate(roots, leaf)):
+        found[row] = value
+    return found

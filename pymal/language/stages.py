@@ -1,0 +1,277 @@
+"""Stages: states that count those who are inside a delay, as E in E' = F - delayed(F, T).
+
+Such an equation fixes the state only up to a surplus that came in by no flow and so never leaves,
+except by death. The surplus is an artefact: it adds a root at minus the death rate, or without
+deaths a line of equilibria. The stage's *content*, an integral of the past inflow, has none.
+
+The content is derived from the form of the equation. Whether the flows in and out truly match
+is then tried on numbers, so that it does not matter how either is spelt.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pymal.delays import Constant
+from pymal.delays.inside import Inside
+from pymal.errors import InputError, ModelError
+from pymal.language.binding import delay_of
+from pymal.language.resting import SMALL_TRIALS, TRIALS, at_rest, factored, trials
+from pymal.language.system import System
+from pymal.parameters import Component
+from pymal.parameters.fields import Floats
+from pymal.symbolic import graph
+from pymal.symbolic.graph import ONE, ZERO, Node, apply
+from pymal.symbolic.summands import Summand, summands
+
+_INSIDE = Inside(Constant(0.0))
+_FEW_SUMMANDS = 6
+
+
+class _Wait(NamedTuple):
+    """A delay that a stage's flows pass. One that is `shifted` holds only for a constant lag."""
+
+    delay: Node
+    mortality: Node
+    shifted: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """A reading of one equation as a stage that people also leave at the rate `loss`.
+
+    Attributes
+    ----------
+    content
+        What the state must equal.
+    flows
+        The summands of its rate, with the loss added back.
+    unmatched
+        What is left of those once every delay is undone. It is a stage if they add up to 0.
+    """
+
+    index: int
+    loss: Node
+    content: Node
+    flows: tuple[Node, ...]
+    unmatched: tuple[Node, ...]
+    waits: tuple[_Wait, ...]
+
+    @cached_property
+    def checks(self) -> list[Node]:
+        """The content, the unmatched sum, and the size against which that is rounding error."""
+        sizes = [apply("absolute", node) for node in (*self.flows, *self.unmatched)]
+        return factored([self.content, graph.total(self.unmatched), graph.total(sizes)])
+
+    def mean_stay(self, model: Component, size: int) -> float:
+        """The mean time for which one who enters is in the stage."""
+        states, times = (values[..., :SMALL_TRIALS] for values in trials(size))
+        content, *flows = at_rest(model, factored([self.content, *self.flows]), states, times)
+        if inflow := float(np.maximum(flows, 0).sum()):
+            return float(content.sum()) / inflow
+        delays = [graph.delayed(ONE, _inside(wait.delay), self.loss) for wait in self.waits]
+        return float(at_rest(model, delays, states, times).max())
+
+
+def stages_of(system: System, model: Component, *, uninfected: bool = False) -> dict[int, Stage]:
+    """The infected states that are stages with the parameters of `model`, by index.
+
+    With `uninfected`, also the other stages in which a surplus would last for ever.
+    """
+    if "stages" not in system.cache:
+        counted = sorted({*system.infected, *system.nonnegative})
+        system.cache["stages"] = [s for i in counted for s in _readings(i, system.drift[i])]
+    infected = set(system.infected)
+    readings = [s for s in system.cache["stages"] if uninfected or s.index in infected]
+    if not readings:
+        return {}
+    states, times = trials(len(system.rates))
+    losses = at_rest(model, [stage.loss for stage in readings], states, times)
+    readings = [
+        stage
+        for stage, loss in zip(readings, losses, strict=True)
+        if ((loss >= 0).all() if stage.index in infected else not loss.any())
+        and _waits_allow(stage, loss, model, states, times)
+    ]
+    checks = [node for stage in readings for node in stage.checks]
+    found: dict[int, Stage] = {}
+    delays = dict.fromkeys(wait.delay for stage in readings for wait in stage.waits)
+    longest = max((delay_of(model, delay).expectation for delay in delays), default=0.0)
+    values = at_rest(model, checks, states, times, 1 / (longest or 1.0)).reshape(-1, 3, TRIALS)
+    for stage, (content, left, size) in zip(readings, values, strict=True):
+        matched = np.abs(left[np.isfinite(size)]) <= 1e-11 * size[np.isfinite(size)]
+        content = content[:SMALL_TRIALS]
+        # S' = -F + delayed(F) matches too, but it is what a stage leaves over.
+        counts = (content >= 0).all() and (stage.index in infected or content.any())
+        if counts and len(matched) and matched.all():
+            found.setdefault(stage.index, stage)
+    return found
+
+
+def with_contents(system: System, stages: Mapping[int, Stage]) -> System:
+    """`system` without noise, and with content - state in place of each stage's rate.
+
+    It has the same equilibria, but for those with a surplus. It is not for stepping.
+    """
+    if not stages:
+        return system
+    key = ("with contents", *stages.values())
+    if key not in system.cache:
+        rates = tuple(
+            apply("subtract", stages[i].content, graph.state(i)) if i in stages else rate
+            for i, rate in enumerate(system.drift)
+        )
+        system.cache[key] = replace(system, rates=rates)
+    found: System = system.cache[key]
+    return found
+
+
+def shedding(system: System, stages: Mapping[int, Stage], dt: float) -> System:
+    """`system`, changed so that a step of `dt` rids each stage of its surplus."""
+    rates = list(system.rates)
+    for index, stage in stages.items():
+        surplus = apply("subtract", graph.state(index), stage.content)
+        rates[index] = apply("subtract", rates[index], apply("divide", surplus, graph.constant(dt)))
+    return replace(system, rates=tuple(rates)) if stages else system
+
+
+def _waits_allow(
+    stage: Stage, loss: Floats, model: Component, states: Floats, times: Floats
+) -> bool:
+    """Whether each delay has the stage's own mortality, or is constant so that a factor will do."""
+    for delay, mortality, shifted in stage.waits:
+        if mortality is stage.loss and not shifted:
+            continue
+        try:
+            constant = isinstance(delay_of(model, delay), Constant)
+        except (InputError, ModelError):  # the shortest of several lags, some of them random
+            return False
+        alike = np.allclose(at_rest(model, [mortality], states, times)[0], loss, 1e-12, 0)
+        steady = not (mortality.depends or stage.loss.depends)
+        if not ((constant and (alike or steady)) or (alike and not shifted)):
+            return False
+    return True
+
+
+def _readings(index: int, rate: Node) -> Iterator[Stage]:
+    """A stage for each death rate that the equation suggests."""
+    if not rate.depends & graph.ON_PAST:
+        return
+    own = graph.state(index)
+    parts = summands(Summand(1, ONE, rate))
+    losses = [p for p in parts if p.amount is own and p.sign < 0 and not p.marked]
+    flows = [p for p in parts if p not in losses]
+    one_way = len({part.sign for part in flows}) == 1
+    if len(flows) < 2 or (one_way and len(flows) > _FEW_SUMMANDS):
+        return
+    gains = [part for part in flows if part.sign > 0]
+    all_new = bool(gains) and all(part.marked or _holds_mark(part.amount) for part in gains)
+    mortalities = [part.amount.args[2] for part in flows if graph.is_delayed(part.amount)]
+    for loss in dict.fromkeys([graph.total([part.factor for part in losses]), *mortalities[-2:]]):
+        if stage := _stage(index, loss, [*parts, Summand(1, loss, own)], all_new):
+            yield stage
+
+
+def _holds_mark(node: Node) -> bool:
+    return any(inner.op == "infection" for inner in graph.ordered([node]))
+
+
+def _stage(index: int, loss: Node, parts: list[Summand], all_new: bool) -> Stage | None:
+    """Undo the delays in `parts`, outermost first, and collect those who wait in each.
+
+    With W the integral of e(t - s) exp(-loss s) P(T > s) over s, a term delayed(e, T, loss) is
+    e - W' - loss W. So the state less its content changes by what is left in the end.
+    """
+    flows = parts = _cancelled(parts)
+    contents: list[Node] = []
+    waits: list[_Wait] = []
+    depths: dict[Node, int] = {}
+    while lagged := [part for part in parts if _only_lagged(part.amount)]:
+        deepest = max(_depth(part.amount, depths) for part in lagged)
+        outer = [part for part in lagged if depths[part.amount] == deepest]
+        parts = [part for part in parts if part not in outer]
+        for part in outer:
+            if (undone := _undelayed(part, loss)) is None:
+                return None
+            entering, wait = undone
+            waiting = graph.delayed(entering.amount, _inside(wait.delay), loss)
+            content = Summand(-entering.sign, entering.factor, waiting).node
+            contents.append(graph.infection(content) if part.marked else content)
+            waits.append(wait)
+            parts += summands(entering)
+        parts = _cancelled(parts)
+        if len(waits) > 50 * len(flows):
+            return None
+    if not waits:
+        return None
+    # Who enters decides what is a new infection, whether or not the way out is marked too.
+    content = graph.infection(graph.total(contents)) if all_new else graph.total(contents)
+    written, left = (tuple(part.node for part in group) for group in (flows, parts))
+    return Stage(index, loss, content, written, left, tuple(dict.fromkeys(waits)))
+
+
+def _inside(delay: Node) -> Node:
+    return graph.law(_INSIDE, {"delay": delay})
+
+
+def _cancelled(parts: Iterable[Summand]) -> list[Summand]:
+    """`parts` without the pairs that differ only in sign."""
+    parts = list(parts)
+    net: Counter[tuple[Node, Node]] = Counter()
+    for part in parts:
+        net[part.factor, part.amount] += part.sign
+    kept = []
+    for part in parts:
+        if net[part.factor, part.amount] * part.sign > 0 and part.factor is not ZERO:
+            net[part.factor, part.amount] -= part.sign
+            kept.append(part)
+    return kept
+
+
+def _surface(amount: Node) -> Sequence[Node]:
+    return graph.ordered([amount], graph.is_delayed)
+
+
+def _only_lagged(amount: Node) -> bool:
+    lagged = bool(amount.depends & graph.ON_PAST)
+    return lagged and not any(node.op == "state" for node in _surface(amount))
+
+
+def _depth(amount: Node, depths: dict[Node, int]) -> int:
+    """The most delays in series within `amount`."""
+    for node in graph.ordered([amount], depths.__contains__):
+        if node not in depths:
+            depths[node] = graph.is_delayed(node) + max((depths[a] for a in node.args), default=0)
+    return depths[amount]
+
+
+def _undelayed(part: Summand, loss: Node) -> tuple[Summand, _Wait] | None:
+    """The flow that, delayed with the mortality `loss`, gives `part`."""
+    if graph.is_delayed(part.amount) and not part.factor.depends & graph.ON_ANY_TIME:
+        factor, (expression, delay, mortality) = part.factor, part.amount.args
+        wait = _Wait(delay, mortality, shifted=False)
+    else:
+        # Papers print S(t - T) I(t - T): the whole product, moved by its shortest lag.
+        product = apply("multiply", part.factor, part.amount)
+        terms = [node for node in _surface(product) if graph.is_delayed(node)]
+        delays = list(dict.fromkeys(term.args[1] for term in terms))
+        if any(term.args[2].depends or term.args[1].op == "law" for term in terms):
+            return None
+        delay, mortality = graph.combine("minimum", delays), ZERO
+        later = {clock: apply("add", clock, delay) for clock in graph.CLOCKS}
+        for term in terms:
+            inner, lag, deaths = term.args
+            if lag is not delay:
+                inner = graph.delayed(inner, apply("subtract", lag, delay), deaths)
+            survival = ONE if deaths is ZERO else graph.delayed(ONE, delay, deaths)
+            later[term] = apply("multiply", survival, inner)
+        factor, (expression,) = ONE, graph.substitute([product], later, into_delays=False)
+        wait = _Wait(delay, ZERO, shifted=True)
+    if mortality is not loss and not (mortality.depends or loss.depends):
+        own, stage = (ONE if m is ZERO else graph.delayed(ONE, delay, m) for m in (mortality, loss))
+        factor = apply("multiply", factor, apply("divide", own, stage))
+    return Summand(part.sign, factor, expression, part.marked), wait
