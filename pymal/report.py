@@ -25,7 +25,7 @@ from pymal.errors import (
 from pymal.language.model import Model
 from pymal.language.tracing import check_model
 from pymal.parameters import as_number
-from pymal.results.base import Labelled, Provenance, Result, Seed
+from pymal.results.base import Labelled, Provenance, Result, SeedLike
 from pymal.results.solution import group_dimensions
 
 _T = TypeVar("_T")
@@ -234,7 +234,7 @@ def _stability_cells(spectrum: Stability | None) -> tuple[str, str]:
     return verdict, f"{root.real:.5g}" + (f" +- {abs(root.imag):.5g}i" if root.imag else "")
 
 
-def report(model: Model, *, seed: Seed | None = None) -> Report:
+def report(model: Model, *, seed: SeedLike | None = None) -> Report:
     """R0, the equilibria, their stability and the extinction rate of any model.
 
     A part that the model does not have is explained in the report, and raises no error. If the

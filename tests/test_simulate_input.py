@@ -193,7 +193,7 @@ def test_a_model_in_a_notebook_cell_follows_its_edits():
         ({"paths": range(-1, 3)}, r"paths = range\(-1, 3\)"),
         ({"paths": 10**30}, "paths = 1"),
         ({"seed": -1}, "seed = -1"),
-        ({"seed": np.random.default_rng(0)}, "seed = Generator.*give an int"),
+        ({"seed": "one"}, "seed = 'one'.*give an int"),
         ({"workers": 0}, "workers = 0"),
         ({"paths": 10**9, "t_eval": None}, "output.*GiB.*t_eval"),
     ],

@@ -9,7 +9,7 @@ from pymal.analysis.stochastic.background import background_of, noise_matters, n
 from pymal.analysis.stochastic.estimate import Estimate
 from pymal.analysis.stochastic.outbreak import Settings, noisy_growth
 from pymal.language.model import Model
-from pymal.results.base import Provenance, Seed
+from pymal.results.base import Provenance, SeedLike
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -57,7 +57,7 @@ class ExtinctionRate(Estimate):
 
 def extinction_rate(
     model: Model,
-    seed: Seed | None = None,
+    seed: SeedLike | None = None,
     *,
     period: float | None = None,
     dt: float | None = None,
@@ -80,7 +80,7 @@ def extinction_rate(
     model
         It must list its `infected` states.
     seed
-        An int or a `numpy.random.SeedSequence`. If None, one is drawn and kept in ``provenance``.
+        As in `pymal.simulate`. One that is drawn is kept in ``provenance``.
         Like `dt`, `t_end`, `paths` and `workers`, it is used only with noise.
     period
         Needed only if equations use ``t`` in a way whose period is not found. It is found for

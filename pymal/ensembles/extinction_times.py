@@ -15,7 +15,7 @@ from pymal.language.binding import delay_of
 from pymal.language.model import Model
 from pymal.language.system import Jump, System
 from pymal.parameters.fields import Floats, as_number, as_numbers
-from pymal.results.base import Seed
+from pymal.results.base import Seed, SeedLike
 from pymal.simulation.grid import Grid, make_grid
 from pymal.simulation.history import History
 from pymal.simulation.incidents import Findings, report
@@ -39,7 +39,7 @@ def extinction_times(
     below: float | Mapping[str, ArrayLike],
     dt: float,
     paths: int | range | None = None,
-    seed: Seed | None = None,
+    seed: SeedLike | None = None,
     lag: float | None = None,
     method: Method | None = None,
     initial: Mapping[str, Any] | None = None,

@@ -17,7 +17,7 @@ from pymal.errors import InputTypeError
 from pymal.language.model import Model
 from pymal.parameters.fields import Floats
 from pymal.results.archive import Path
-from pymal.results.base import Seed
+from pymal.results.base import SeedLike
 from pymal.simulation.history import History
 from pymal.simulation.identity import identity_of
 from pymal.simulation.incidents import raise_if_halted, report
@@ -39,7 +39,7 @@ def summarize(
     t_eval: ArrayLike | None = None,
     method: Method | None = None,
     initial: Mapping[str, Any] | None = None,
-    seed: Seed | None = None,
+    seed: SeedLike | None = None,
     vary: Mapping[str, Any] | None = None,
     events: Any = (),
     on_negative: OnNegative = "warn",

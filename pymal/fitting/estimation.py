@@ -19,7 +19,7 @@ from pymal.interventions.counter import Flow, flow_name
 from pymal.language.model import Model
 from pymal.parameters import as_number
 from pymal.parameters.fields import Floats
-from pymal.results.base import Provenance, Seed
+from pymal.results.base import Provenance, Seed, SeedLike
 from pymal.simulation.history import History
 from pymal.simulation.resources import as_count
 from pymal.simulation.streams import as_seed, fresh_seed
@@ -56,7 +56,7 @@ def fit(
     sd: float | None = None,
     workers: int | None = None,
     starts: int = 8,
-    seed: Seed | None = 0,
+    seed: SeedLike | None = 0,
     max_iterations: int = 200,
     level: float = 0.95,
     intervals: Literal["profile", "wald"] = "profile",

@@ -13,7 +13,7 @@ from pymal.interventions.counts import Counts, label_counts, prepare_count, run_
 from pymal.language.model import Model
 from pymal.parameters.fields import Floats, as_number
 from pymal.plots.counts import plot_comparison
-from pymal.results.base import Labelled, Result, Seed
+from pymal.results.base import Labelled, Result, Seed, SeedLike
 from pymal.simulation.events import Event, as_events
 from pymal.simulation.history import History
 from pymal.simulation.job import Job
@@ -220,7 +220,7 @@ def compare(
     method: Method | None = None,
     initial: Mapping[str, Any] | None = None,
     paths: int | range | None = None,
-    seed: Seed | None = None,
+    seed: SeedLike | None = None,
     vary: Mapping[str, Any] | None = None,
     events: Any = (),
     on_negative: OnNegative = "warn",

@@ -14,7 +14,7 @@ from pymal.language.model import Model
 from pymal.parameters.fields import Floats, as_number, as_numbers
 from pymal.plots.counts import plot_counts
 from pymal.plots.trajectories import BAND_QUANTILES
-from pymal.results.base import Labelled, Result, Seed
+from pymal.results.base import Labelled, Result, Seed, SeedLike
 from pymal.results.solution import label_series
 from pymal.simulation.execution import execute, progress_bar
 from pymal.simulation.history import History
@@ -102,7 +102,7 @@ def count_flow(
     method: Method | None = None,
     initial: Mapping[str, Any] | None = None,
     paths: int | range | None = None,
-    seed: Seed | None = None,
+    seed: SeedLike | None = None,
     vary: Mapping[str, Any] | None = None,
     events: Any = (),
     on_negative: OnNegative = "warn",

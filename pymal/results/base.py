@@ -14,9 +14,10 @@ from pymal.results import export
 from pymal.results.archive import Path, read_tree, write_tree
 from pymal.results.export import Labelled
 
-__all__ = ["RECORDS", "Labelled", "Provenance", "Result", "Seed", "load"]
+__all__ = ["RECORDS", "Labelled", "Provenance", "Result", "Seed", "SeedLike", "load"]
 
 Seed: TypeAlias = int | np.random.SeedSequence
+SeedLike: TypeAlias = Seed | np.random.Generator
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

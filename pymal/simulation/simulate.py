@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymal.language.model import Model
-from pymal.results.base import Seed
+from pymal.results.base import SeedLike
 from pymal.results.solution import Solution
 from pymal.simulation.execution import Batch
 from pymal.simulation.history import History
@@ -31,7 +31,7 @@ def simulate(
     method: Method | None = None,
     initial: Mapping[str, Any] | None = None,
     paths: int | range | None = None,
-    seed: Seed | None = None,
+    seed: SeedLike | None = None,
     vary: Mapping[str, Any] | None = None,
     events: Any = (),
     on_negative: OnNegative = "warn",
@@ -64,7 +64,8 @@ def simulate(
     paths
         A count, or a range of path numbers so that several jobs can split one ensemble.
     seed
-        An int or a `numpy.random.SeedSequence`. If None, one is drawn and kept on the result.
+        An int, a `numpy.random.SeedSequence`, or a `numpy.random.Generator` to draw one from. If
+        None, a fresh one is drawn. The result keeps the seed.
     vary
         Name -> one value a row, all of one length: each row is run with every path. Names are
         parameters (``"beta"``, ``"T2.mean"``), ``"history.I"``, ``"initial.I"``, or an event's

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from pymal.errors import unknown_name
 from pymal.language.model import Model
 from pymal.parameters.fields import Floats
-from pymal.results.base import Labelled, Result, Seed
+from pymal.results.base import Labelled, Result, SeedLike
 from pymal.simulation.execution import execute
 from pymal.simulation.grid import make_grid
 from pymal.simulation.history import History
@@ -82,7 +82,7 @@ def step_error(
     method: Method | None = None,
     initial: Mapping[str, Any] | None = None,
     paths: int | range | None = None,
-    seed: Seed | None = None,
+    seed: SeedLike | None = None,
     vary: Mapping[str, Any] | None = None,
     events: Any = (),
     on_negative: OnNegative = "warn",

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from malcore._core import Stepper
 from pymal.language.model import Model
-from pymal.results.base import Seed
+from pymal.results.base import SeedLike
 from pymal.simulation.grid import make_grid
 from pymal.simulation.history import History
 from pymal.simulation.job import prepare
@@ -23,7 +23,7 @@ def stepper(
     method: Method | None = None,
     initial: Mapping[str, Any] | None = None,
     paths: int | range | None = None,
-    seed: Seed | None = None,
+    seed: SeedLike | None = None,
     vary: Mapping[str, Any] | None = None,
     events: Any = (),
     on_negative: OnNegative = "ignore",

@@ -20,15 +20,18 @@ _NO_KEYS = np.empty((0, 4), dtype=np.uint64)
 
 
 def as_seed(seed: Any) -> Seed | None:
+    """A seed that can be kept and used again. A generator gives a new one each time."""
     if seed is None or isinstance(seed, np.random.SeedSequence):
         return seed
+    if isinstance(seed, np.random.Generator):
+        return int.from_bytes(seed.bytes(16), "little")
     if isinstance(seed, str) and seed.isdecimal():
         return int(seed)  # as an export's attrs hold a large one
     try:
         number = operator.index(seed)
     except TypeError:
         raise InputTypeError(
-            f"seed = {seed!r}: give an int or a numpy.random.SeedSequence."
+            f"seed = {seed!r}: give an int, or a SeedSequence or Generator of numpy.random."
         ) from None
     if number < 0:
         raise InputError(f"seed = {seed!r} is negative: give an int of at least 0.")

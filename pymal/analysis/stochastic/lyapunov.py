@@ -24,7 +24,7 @@ from pymal.language.stages import Stage, shedding, stages_of
 from pymal.language.system import System
 from pymal.language.tracing import check_model
 from pymal.parameters.fields import Floats, as_number
-from pymal.results.base import Seed
+from pymal.results.base import SeedLike
 from pymal.simulation.execution import execute
 from pymal.simulation.grid import make_grid
 from pymal.simulation.history import History
@@ -72,7 +72,7 @@ def lyapunov_exponent(
     *,
     dt: float,
     t_end: float,
-    seed: Seed | None = None,
+    seed: SeedLike | None = None,
     states: str | Sequence[str] | None = None,
     transient: float | None = None,
     paths: int | range | None = None,

@@ -29,7 +29,7 @@ from pymal.language.stages import shedding
 from pymal.language.system import System
 from pymal.parameters import lookup
 from pymal.parameters.fields import Floats
-from pymal.results.base import Provenance, Seed
+from pymal.results.base import Provenance
 from pymal.simulation.execution import execute
 from pymal.simulation.grid import make_grid
 from pymal.simulation.incidents import Findings, raise_if_halted
@@ -51,7 +51,7 @@ _WORK = 0.6
 class Settings(NamedTuple):
     """What the caller chose. None leaves it to the model's own rates, lags and noise."""
 
-    seed: Seed | None = None
+    seed: Any = None
     dt: Any = None
     t_end: Any = None
     paths: Any = None
