@@ -18,7 +18,7 @@ from pymal.simulation.events import Event, as_events
 from pymal.simulation.history import History
 from pymal.simulation.job import Job
 from pymal.simulation.simulate import Backend, Method, OnNegative
-from pymal.simulation.streams import fresh_seed
+from pymal.simulation.streams import as_seed, fresh_seed
 
 _BASELINE = "baseline"
 
@@ -251,7 +251,7 @@ def compare(
     Comparison
         With ``averted(name)``, ``share_averted(name)`` and ``plot()``.
     """
-    shared, named = as_events(events), _as_scenarios(scenarios)
+    shared, named, seed = as_events(events), _as_scenarios(scenarios), as_seed(seed)
     run: dict[str, Any] = {"dt": dt, "t0": t0, "initial": initial, "paths": paths, "vary": vary}
     run |= {"on_negative": on_negative, "backend": backend}
     runs = {name: run | {"events": shared + own} for name, own in named.items()}
