@@ -55,7 +55,7 @@ class NegativeStateWarning(ModelWarning):
 
 
 class StepSizeWarning(ModelWarning):
-    """``dt`` is too large for the model's fastest rate."""
+    """``dt`` is too large for the model's fastest rate, or for a pulse or a short season."""
 
 
 class ReproducibilityWarning(ModelWarning):

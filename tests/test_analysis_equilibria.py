@@ -136,7 +136,8 @@ def test_a_wrong_stated_disease_free_state_is_refused(free, message):
 def test_imported_infection_leaves_no_disease_free_state():
     model = model_of(lambda self, t, s: {"I": 0.01 + pm.infection(s.I) - 2 * s.I}, "I", "I")
     with pytest.raises(pm.AnalysisError, match="from outside"):
-        pm.endemic(model)
+        pm.disease_free(model)
+    assert pm.endemic(model) == pytest.approx({"I": 0.01})
     assert pm.equilibria(model, {"I": 1}) == [pytest.approx({"I": 0.01})]
 
 

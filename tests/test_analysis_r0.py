@@ -62,9 +62,10 @@ def test_marks_that_make_negative_infections_are_refused():
         return {"E": 0.4 * s.I - onset - 0.01 * s.E, "I": onset - 0.1 * s.I}
 
     never_arrives = seir(lambda new: new, inside, lambda new, mu: delayed(0.1 * new, 5, mu))
-    for model in (model_of(progression, "E I", "E I"), never_arrives):
-        with pytest.raises(pm.AnalysisError, match=r"negative number in E.*not progression"):
-            pm.r0(model)
+    with pytest.raises(pm.AnalysisError, match=r"negative number in E.*not progression"):
+        pm.r0(model_of(progression, "E I", "E I"))
+    with pytest.raises(pm.AnalysisError, match=r"delayed by 5 in the equation of I.*its mark"):
+        pm.r0(never_arrives)
 
 
 def test_unmarked_delayed_transitions_enter_with_their_survival():

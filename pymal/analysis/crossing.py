@@ -117,7 +117,7 @@ def hopf(
 
     def endemic(value: float, near: Floats) -> tuple[Drift, Floats] | None:
         with knob.turned(value) as changed:
-            free = uninfected_at_rest(changed)
+            free = uninfected_at_rest(changed, imports=True)
             state = endemic_state(free)
         return None if state is None else (free.drift, state)
 

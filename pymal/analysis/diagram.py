@@ -169,7 +169,7 @@ def bifurcation(
     """
     search = _Search(Knob(model, parameter), as_grid(interval, points))
     if model.infected:
-        search.from_disease_free()
+        search.from_no_infection()
     elif guesses is None:
         raise AnalysisError(
             f"{type(model).__name__} has no infected states: pass guesses= with a state near each "
@@ -229,7 +229,22 @@ class _Search:
         linear = outbreak(self._free(value))
         return rightmost_eigenvalue(linear.jacobian(linear.survival))
 
-    def from_disease_free(self) -> None:
+    def from_no_infection(self) -> None:
+        for value in self.interval[::-1]:
+            with self.knob.turned(value) as model:
+                free = uninfected_at_rest(model, imports=True)
+                state = endemic_state(free) if free.imported else None
+            if state is not None:
+                # Under imports there is no disease-free branch, and so no threshold.
+                totals, seed = Totals(free.drift, state), np.r_[state, value]
+                curve = Curve(partial(self._held, free.drift.system, totals), self.interval, [seed])
+                return self._explore(curve, [seed])
+        return self._from_disease_free()
+
+    def _held(self, system: System, totals: Totals, value: float) -> Balance:
+        return totals.balance(self._drift(system, value))
+
+    def _from_disease_free(self) -> None:
         growth = [self._growth(value) for value in self.grid]
         for (low, before), (high, after) in pairwise(zip(self.grid, growth, strict=True)):
             if (before > 0) != (after > 0):

@@ -162,11 +162,11 @@ class Drift:
         At 0 itself, ``np.where(I > 0, ...)`` or ``np.maximum(0, I)`` would give the wrong slope.
         An `outbreak` needs to know of an uninfected state only whether it has any effect.
         """
-        pattern, empty = self.tape.pattern, state == 0
-        found = self._limit(values, state, (empty.T & self.infected).T)
+        pattern, empty = self.tape.pattern, (state == 0).T
+        found = self._limit(values, state, 1.0 * (empty & self.infected).T)
         if (broken := ~np.isfinite(found)).any():
-            # In I / (1 + immunity**0.5) the slope by immunity falls to 0 as both do.
-            limits = self._limit(values, state, empty)
+            # In I / (1 + immunity**0.5) the slope by immunity falls to 0 as I does, if faster.
+            limits = self._limit(values, state, (empty * np.where(self.infected, 1.0, 0.5)).T)
             found[broken] = limits[broken]
             if outbreak:
                 uninfected = np.isin(pattern.columns, np.flatnonzero(~self.infected))
@@ -180,14 +180,16 @@ class Drift:
             )
         return found
 
-    def _limit(self, values: Callable[[Floats], Floats], state: Floats, absent: Mask) -> Floats:
-        tape = self.tape
-        slopes = tape.slopes(values(np.where(absent, 1e-60, state)))
+    def _limit(self, values: Callable[[Floats], Floats], state: Floats, pace: Floats) -> Floats:
+        """The derivatives as each state with a `pace` falls to 0, as that power of the others."""
+        tape, absent = self.tape, pace > 0
+        slopes = tape.slopes(values(np.where(absent, 1e-60**pace, state)))
         # Judged by the size of their terms, since what is left when those cancel is only noise.
         found, gross = tape.derivatives(slopes), tape.derivatives(np.abs(slopes))
         found[np.abs(found) < 1e-15 * gross] = 0.0
         if absent.any():
-            further = tape.derivatives(np.abs(tape.slopes(values(np.where(absent, 1e-40, state)))))
+            slopes = tape.slopes(values(np.where(absent, 1e-40**pace, state)))
+            further = tape.derivatives(np.abs(slopes))
             found[gross > further * (1 + 1e-6)] = np.inf
             found[gross < further * (1 - 1e-6)] = 0.0
         return found

@@ -21,6 +21,7 @@ from pymal.simulation.execution import execute
 from pymal.simulation.history import History
 from pymal.simulation.incidents import Findings, report
 from pymal.simulation.job import Job, prepare
+from pymal.simulation.surplus import warn_of_surplus
 
 # What bad values raise, in a model's checks or in a function that gives the history.
 INVALID = (ValueError, ArithmeticError)
@@ -104,6 +105,8 @@ class Runs:
         parts = []
         for rows in batches:
             job = self._job(spans, {name: c[rows] for name, c in vary.items()}, self.history)
+            if warn:
+                warn_of_surplus(job)
             batch = execute(job, workers=self.workers)
             found = Findings.of(batch)
             if warn or found.failure:

@@ -58,7 +58,7 @@ class Table(Forcing):
         What a table without a period does beyond its ends: ``"error"`` refuses a run that needs
         such times, and ``"hold"`` keeps the nearest value.
     scale
-        Multiplies every value. Unlike the values, it can be varied and fitted.
+        Multiplies every value. Unlike the values, it can be varied; both can be fitted.
     """
 
     times: Annotated[Data, Convert(_column)]

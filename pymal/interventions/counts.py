@@ -20,6 +20,7 @@ from pymal.simulation.execution import execute, progress_bar
 from pymal.simulation.history import History
 from pymal.simulation.job import Job, prepare
 from pymal.simulation.simulate import Backend, Method, OnNegative, solution_of
+from pymal.simulation.surplus import warn_of_surplus
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -178,6 +179,7 @@ def prepare_count(
 
 
 def run_count(job: Job, flow: Flow, workers: int | None, progress: bool) -> Counts:
+    warn_of_surplus(job)
     with progress_bar(progress, job.plan.runs) as bar:
         solution = solution_of(job, execute(job, workers=workers, progress=bar))
     return Counts(

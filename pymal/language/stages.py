@@ -82,13 +82,12 @@ def stages_of(system: System, model: Component, *, uninfected: bool = False) -> 
 
     With `uninfected`, also the other stages in which a surplus would last for ever.
     """
-    if "stages" not in system.cache:
-        counted = sorted({*system.infected, *system.nonnegative})
-        system.cache["stages"] = [s for i in counted for s in _readings(i, system.drift[i])]
-    infected = set(system.infected)
-    readings = [s for s in system.cache["stages"] if uninfected or s.index in infected]
+    readings = _all_readings(system, infected=True)
+    if uninfected:
+        readings = readings + _all_readings(system, infected=False)
     if not readings:
         return {}
+    infected = set(system.infected)
     states, times = trials(len(system.rates))
     losses = at_rest(model, [stage.loss for stage in readings], states, times)
     readings = [
@@ -155,6 +154,16 @@ def _waits_allow(
         if not ((constant and (alike or steady)) or (alike and not shifted)):
             return False
     return True
+
+
+def _all_readings(system: System, *, infected: bool) -> list[Stage]:
+    key = ("stages", infected)
+    if key not in system.cache:
+        others = sorted(set(system.nonnegative) - set(system.infected))
+        chosen = system.infected if infected else others
+        system.cache[key] = [s for i in chosen for s in _readings(i, system.drift[i])]
+    readings: list[Stage] = system.cache[key]
+    return readings
 
 
 def _readings(index: int, rate: Node) -> Iterator[Stage]:

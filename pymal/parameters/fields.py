@@ -68,7 +68,7 @@ Vector: TypeAlias = Any
 """A parameter with one value a group, or a matrix: any array-like, stored read-only."""
 
 Data: TypeAlias = Annotated[Any, "data"]
-"""A 1-D array that equations search and pick from. It cannot be varied or fitted."""
+"""A 1-D array that equations search and pick from. It cannot differ between the rows of `vary`."""
 
 
 @dataclass(frozen=True)

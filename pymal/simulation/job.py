@@ -50,6 +50,8 @@ class Job:
 
     Attributes
     ----------
+    traced, system
+        The model's own equations, and those that are stepped.
     t
         Output times, as given. The core takes them sorted; `order` undoes that, if need be.
     variables
@@ -65,6 +67,7 @@ class Job:
     """
 
     plan: Plan
+    traced: System
     system: System
     lowered: Lowered
     binding: Binding
@@ -169,7 +172,7 @@ def prepare(
     first_step = history.step if isinstance(history, Resumed) else 0
     shapes = history.shapes if isinstance(history, Resumed) else start and start.shapes()
     known = {n: s for n, s in (shapes or {}).items() if n in model.states}
-    system = trace(rows.model, known, of_history=True)
+    system = traced = trace(rows.model, known, of_history=True)
     if rows.schedule:
         system = apply_schedule(system, rows.model, rows.schedule, grid)
         rows.check_events()
@@ -230,6 +233,7 @@ def prepare(
     check_memory(plan.worker_bytes, lambda: "The past that the delays reach", "Use a larger dt.")
     return Job(
         plan=plan,
+        traced=traced,
         system=system,
         lowered=lowered,
         binding=binding,

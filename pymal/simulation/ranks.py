@@ -41,6 +41,7 @@ from pymal.simulation.incidents import Findings, raise_if_halted
 from pymal.simulation.job import Job
 from pymal.simulation.resources import as_count, available_cpus, own_place, shared_with
 from pymal.simulation.streams import fresh_seed
+from pymal.simulation.surplus import warn_of_surplus
 
 T = TypeVar("T")
 
@@ -111,8 +112,13 @@ class Ranks:
 
         Ranks whose jobs or `others` (numbers, strings, arrays) differ are refused.
         """
-        if self.size == 1:
-            return build(seed)
+        job = build(seed) if self.size == 1 else self._agreed(build, seed, others)
+        warn_of_surplus(job)
+        return job
+
+    def _agreed(
+        self, build: Callable[[Seed | None], Job], seed: Any, others: dict[str, Any]
+    ) -> Job:
         drawn = self.gather(fresh_seed())[0]
         job = build(drawn if seed is None else seed)
         if seed is None and not job.noises:

@@ -67,9 +67,11 @@ def conserved(drift: Drift, near: Floats, rows: Indices | None = None) -> Conser
     # The echelon form keeps apart totals of very different sizes, such as people and mosquitoes.
     basis = np.linalg.solve(basis[:, rows], basis)
     weights = np.where(np.abs(basis) > 1e-11, basis, 0.0) / by_row * by_row[rows, None]
-    laws = [Conserved(rows, weights, _waiting(point, weights)) for point in points]
-    weights, waiting = weights.copy(), [law.waiting for law in laws]
+    waiting = [_waiting(point, weights) for point in points]
     if drift.timed.any():
+        # A stage's equation is no rate, so it adds to a total only by way of those who wait.
+        weights = np.where(drift.timed, 0.0, weights)
+        laws = [Conserved(rows, weights, each) for each in waiting]
         stages, counted = _held_in_stages(drift.timed, points, laws)
         weights[counted] += stages[counted]
         waiting = [np.where(counted[:, None], 0.0, each) for each in waiting]

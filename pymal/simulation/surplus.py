@@ -1,0 +1,73 @@
+"""Warning of cases that start in a timed stage without having flowed into it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymal.errors import InputError, collecting_warnings, warn
+from pymal.language.stages import Stage, stages_of
+from pymal.language.system import System, lay_out
+from pymal.simulation.execution import execute
+from pymal.simulation.job import Job, Resumed, prepare
+from pymal.symbolic import graph
+
+# Wide enough for a history rounded to four digits, and for the error of a coarse step.
+_TOLERANCE = 1e-3
+_COMPARED = "states and contents"
+
+
+def warn_of_surplus(job: Job) -> None:
+    """Compare each infected stage at t0 with what the history has put into it."""
+    model, history, initial, vary, events = job.given
+    if isinstance(history, Resumed) or not (stages := stages_of(job.traced, job.rows.model)):
+        return
+    grid = job.grid
+    try:
+        with collecting_warnings():
+            probe = prepare(
+                model,
+                (grid.t0, min(grid.t0 + grid.dt, grid.t1)),
+                history,
+                dt=grid.dt,
+                t_eval=grid.t0,
+                initial=initial,
+                vary=vary,
+                events=events,
+                on_negative="ignore",
+                backend="tape",
+                transform=lambda _: _showing_contents(job.traced, tuple(stages.values())),
+                keep=[_COMPARED],
+                stop_on_failure=False,
+            )
+    except InputError:  # a limit that only the contents meet
+        return
+    given, content = execute(probe, workers=1).values.reshape(2, len(stages), -1)
+    sizes = np.maximum(np.abs(given), np.abs(content))
+    for row, k in np.argwhere((np.abs(given - content) > _TOLERANCE * sizes).T)[:1]:
+        name = job.system.labels[list(stages)[k]]
+        surplus = given[k, row] - content[k, row]
+        effect = (
+            f"The other {surplus:.6g} came in by no flow, so they never leave, except by death"
+            if surplus > 0
+            else f"So {-surplus:.6g} more will leave it than it holds"
+        )
+        where = f" in row {row} of vary" if job.rows.given else ""
+        warn(
+            f"{name} counts those inside a delay. It starts at {given[k, row]:.6g}{where}, but the "
+            f"history has put {content[k, row]:.6g} into it. {effect}. Give the first cases a "
+            f"past in the history, and with initial= start {name} at what that past puts into it."
+        )
+
+
+def _showing_contents(system: System, stages: tuple[Stage, ...]) -> System:
+    key = ("showing contents", stages)
+    if key not in system.cache:
+        states = [graph.state(stage.index) for stage in stages]
+        system.cache[key] = replace(
+            system,
+            rates=(graph.ZERO,) * len(system.rates),
+            outputs=lay_out({_COMPARED: (2, len(stages))}),
+            output_values=(*states, *(stage.content for stage in stages)),
+        )
+    showing: System = system.cache[key]
+    return showing
