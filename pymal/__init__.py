@@ -2,16 +2,18 @@
 
 from malcore import __version__
 from pymal import delays, events, forcing, incidence, models
-from pymal.analysis.crossing import Hopf, hopf
-from pymal.analysis.diagram import Bifurcation, Branch, bifurcation
-from pymal.analysis.equilibrium import disease_free, endemic, equilibria
-from pymal.analysis.extinction import ExtinctionRate, extinction_rate
-from pymal.analysis.indices import Sensitivity, sensitivity
-from pymal.analysis.reproduction import NextGenerationMatrix, next_generation_matrix, r0, threshold
-from pymal.analysis.spectrum import Stability, stability
-from pymal.analysis.stochastic.averages import time_average
-from pymal.analysis.stochastic.decay import fit_extinction_rate
-from pymal.analysis.stochastic.lyapunov import LyapunovExponent, lyapunov_exponent
+from pymal.analysis.bifurcation import Bifurcation, Branch, bifurcation
+from pymal.analysis.equilibria import disease_free, endemic, equilibria
+from pymal.analysis.extinction_rate import ExtinctionRate, extinction_rate
+from pymal.analysis.hopf import Hopf, hopf
+from pymal.analysis.r0 import NextGenerationMatrix, next_generation_matrix, r0, threshold
+from pymal.analysis.sensitivity import Sensitivity, sensitivity
+from pymal.analysis.stability import Stability, stability
+from pymal.analysis.stochastic.fit_extinction_rate import fit_extinction_rate
+from pymal.analysis.stochastic.lyapunov_exponent import LyapunovExponent, lyapunov_exponent
+from pymal.analysis.stochastic.time_average import time_average
+from pymal.counts.compare import Averted, Comparison, compare
+from pymal.counts.count_flow import Counts, count_flow
 from pymal.delays import Delay
 from pymal.ensembles.endings import ExtinctionTimes
 from pymal.ensembles.extinction_times import extinction_times
@@ -30,18 +32,16 @@ from pymal.errors import (
     StepSizeWarning,
 )
 from pymal.fitting.dates import model_time
-from pymal.fitting.estimation import FitWarning, fit
+from pymal.fitting.fit import FitWarning, fit
 from pymal.fitting.likelihood import LogLikelihood
 from pymal.fitting.result import Fit
-from pymal.interventions.comparison import Averted, Comparison, compare
-from pymal.interventions.counts import Counts, count_flow
 from pymal.language.model import Model, State
 from pymal.language.terms import delayed, flow, infection, noise
 from pymal.parameters import Positive, Probability, Range, Rate, Vector
 from pymal.report import PublishedValue, Report, report
 from pymal.results.base import load
 from pymal.results.solution import Solution
-from pymal.simulation.resume import resume
+from pymal.simulation.restart.resume import resume
 from pymal.simulation.simulate import simulate
 from pymal.simulation.step_error import step_error
 from pymal.simulation.stepper import stepper

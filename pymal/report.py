@@ -9,10 +9,10 @@ from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 
-from pymal.analysis.equilibrium import disease_free, endemic
-from pymal.analysis.extinction import ExtinctionRate, extinction_rate
-from pymal.analysis.reproduction import r0
-from pymal.analysis.spectrum import Stability, stability
+from pymal.analysis.equilibria import disease_free, endemic
+from pymal.analysis.extinction_rate import ExtinctionRate, extinction_rate
+from pymal.analysis.r0 import r0
+from pymal.analysis.stability import Stability, stability
 from pymal.errors import (
     AnalysisError,
     InputError,

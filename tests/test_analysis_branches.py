@@ -146,6 +146,6 @@ def test_separate_patches_are_invaded_one_by_one(monkeypatch):
     diagram = pm.bifurcation(Apart(), "b", (0.05, 0.4), points=8)
     assert_allclose([*diagram.thresholds, *diagram.branch_points], Apart().g, rtol=1e-10)
     assert len(diagram.branches) == 4
-    monkeypatch.setattr("pymal.analysis.diagram._MOST_BRANCHES", 1)
+    monkeypatch.setattr("pymal.analysis.bifurcation._MOST_BRANCHES", 1)
     with pytest.warns(pm.ModelWarning, match="may leave out some"):
         pm.bifurcation(Apart(), "b", (0.05, 0.4), points=8)

@@ -12,8 +12,8 @@ from scipy import stats
 
 import pymal as pm
 from pymal.delays import Constant, Empirical, Gamma, Mixture, Truncated, Uniform, as_distribution
-from pymal.language.binding import delay_of
 from pymal.language.tracing import trace
+from pymal.language.values import delay_of
 from pymal.parameters import lookup
 
 newer_scipy = pytest.mark.skipif(not hasattr(stats, "truncate"), reason="needs SciPy 1.15")

@@ -9,8 +9,9 @@ from support.toys import Linear, model_of
 
 import pymal as pm
 from pymal.delays import Empirical, Exponential, Gamma, LogNormal, Mixture, Uniform, Weibull
-from pymal.simulation.execution import execute
-from pymal.simulation.job import prepare
+from pymal.simulation.plan import prepare
+from pymal.simulation.request import as_request
+from pymal.simulation.scheduler import execute
 
 SAMPLES = np.random.default_rng(0).gamma(6, 3, 3000)
 LAWS = {
@@ -31,8 +32,9 @@ each_method = pytest.mark.parametrize("method", ["euler", "rk4"])
 
 def both_ways(*arguments, **options):
     """Whether a tree was planned, and the values with it and with the direct sum."""
-    jobs = [prepare(*arguments, backend="tape", direct=d, **options) for d in (False, True)]
-    tree, direct = (any(f.has_tree for f in job.binding.filters) for job in jobs)
+    request = as_request(*arguments, options | {"backend": "tape"})
+    jobs = [prepare(request._replace(direct=direct)) for direct in (False, True)]
+    tree, direct = (any(f.has_tree for f in job.inputs.weights) for job in jobs)
     assert not direct
     return tree, *(job.named(execute(job).values, ()) for job in jobs)
 

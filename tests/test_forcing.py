@@ -9,8 +9,8 @@ import pytest
 
 import pymal as pm
 from pymal.forcing import Seasonal, Table
-from pymal.language.binding import leaf_value
 from pymal.language.tracing import trace
+from pymal.language.values import leaf_value
 from pymal.symbolic.calculus import evaluate
 
 TIMES, VALUES = [2, 5, 6, 10], [1, 4, 0, 2]

@@ -5,8 +5,9 @@ import pytest
 from support.hpc import check_same_bits
 
 import pymal as pm
-from pymal.simulation.identity import identity_of
-from pymal.simulation.job import prepare
+from pymal.simulation.plan import prepare
+from pymal.simulation.request import as_request
+from pymal.simulation.restart.identity import identity_of
 
 RUN = {"dt": 0.1, "paths": 3, "seed": 2}
 HISTORY = {"x": 1.0, "y": np.cos}
@@ -30,7 +31,7 @@ def model(rates, outputs=lambda p, t, x, y: {}):
 
 
 def identity(rates):
-    return identity_of(prepare(model(rates), 1, HISTORY, **RUN))
+    return identity_of(prepare(as_request(model(rates), 1, HISTORY, RUN)))
 
 
 @pytest.mark.parametrize(
@@ -130,5 +131,6 @@ RELEASED = {
 @pytest.mark.parametrize("name", pm.models.__all__)
 def test_built_in_models_keep_their_identity(name):
     cls = getattr(pm.models, name)
-    found = identity_of(prepare(cls(), 1, cls.preset_history(cls.presets()[0]), dt=0.5))
+    history = cls.preset_history(cls.presets()[0])
+    found = identity_of(prepare(as_request(cls(), 1, history, {"dt": 0.5})))
     assert (found["the equations"], found["the outputs"]) == RELEASED[name]

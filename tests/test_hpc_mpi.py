@@ -35,7 +35,7 @@ def test_ranks_change_no_bit(tmp_path, ranks):
         assert len(set(comm.allgather(drawn.seed))) == 1
         assert pm.simulate(Walk(sigma=0), 2, HISTORY, dt=0.1, comm=comm).seed is None
 
-        from pymal.simulation.ranks import Ranks
+        from pymal.simulation.mpi import Ranks
         from pymal.simulation.resources import available_cpus
         with Ranks(comm) as shared:
             threads = shared.gather(shared.workers(None) or available_cpus())
@@ -108,8 +108,8 @@ def test_mixed_simd_levels_warn(tmp_path):
     code = """
         import warnings
         if comm.rank:
-            from pymal.simulation import job
-            job.simd_level = lambda: "other"
+            from pymal.simulation import plan
+            plan.simd_level = lambda: "other"
         with warnings.catch_warnings(record=True) as caught:
             summary = pm.summarize(Walk(), 2, HISTORY, **RUN, paths=9, comm=comm)
         assert [w.category.__name__ for w in caught] == ["ReproducibilityWarning"]

@@ -10,7 +10,7 @@ import pymal as pm
 from pymal.ensembles import sketch
 from pymal.ensembles.tally import Layout, Tally, part_of
 from pymal.errors import LimitError, ReproducibilityWarning
-from pymal.simulation.incidents import Findings
+from pymal.simulation.diagnostics import Findings
 
 MANY_TIMES = RUN | {"t_eval": np.linspace(0.1, 2, 60)}
 

@@ -316,18 +316,64 @@ def test_one_unmarked_route_of_two_is_named():
         pm.r0(model_of(equations, "I", "I"))
 
 
-@pytest.mark.parametrize(
-    "rate",
-    [
-        lambda I: infection(0.1 * I) - delayed(infection(0.1 * I), 20) - 0.001 * I,
-        lambda I: infection(0.1 * I) - delayed(I, 3),
-    ],
-)
-def test_an_r0_below_one_is_refused_where_infection_grows(rate):
-    model = model_of(lambda self, t, s: {"I": rate(s.I)}, "I", "I")
+def test_an_r0_below_one_is_refused_where_infection_grows():
+    model = model_of(lambda self, t, s: {"I": infection(0.1 * s.I) - delayed(s.I, 3)}, "I", "I")
     assert pm.extinction_rate(model).value < 0
     with pytest.raises(pm.AnalysisError, match=r"small infection grows.*subtracted from I"):
         pm.r0(model)
+
+
+@pytest.mark.parametrize("survival", [1.0, 0.904837])
+def test_a_stage_whose_outflow_misses_its_inflow_is_named(survival):
+    def equations(self, t, s):
+        F = infection(self.b * s.I * (1 - s.I))
+        return {"I": F - survival * delayed(F, 10) - 0.01 * s.I}
+
+    model, cause = model_of(equations, "I", "I", b=0.05), "subtracted from I, but it is not exactly"
+    for b in (0.05, 0.3):
+        with pytest.raises(pm.AnalysisError, match=cause):
+            pm.r0(model.replace(b=b))
+    for call in (pm.extinction_rate, pm.endemic):
+        with pytest.warns(pm.ModelWarning, match=cause):
+            call(model)
+
+
+@pytest.mark.parametrize(("b", "mu"), [(0.03, 1 / 25550), (0.03, 0), (0.1, 0)])
+def test_a_stage_that_goes_on_in_a_second_state(b, mu):
+    def equations(self, t, s):
+        F = infection(b * (s.I + s.Q) * (1 - s.I - s.Q))
+        ended, undetected = delayed(F, 20, mu), np.exp(-1)
+        I = F - (0.05 + mu) * s.I - undetected * ended
+        return {"I": I, "Q": 0.05 * s.I - (1 - undetected) * ended - mu * s.Q}
+
+    model = model_of(equations, "I Q", "I Q")
+    assert pm.r0(model) == pytest.approx(b * stay(mu))
+    assert pm.extinction_rate(model).value == pytest.approx(-growth(b, mu))
+    found = 0.5 * stay(0.05) / 20
+    assert pm.endemic(model) == (
+        pytest.approx({"I": found, "Q": 0.5 - found}) if b > 0.05 else None
+    )
+
+
+@pytest.mark.parametrize("b", [0.3, 0.03])
+def test_the_infectious_as_a_difference_of_stages(b):
+    def equations(self, t, s):
+        F = infection(b * (s.P - s.E) * (1 - s.P))
+        return {"E": F - delayed(F, 5), "P": F - delayed(F, 15)}
+
+    model = model_of(equations, "E P", "E P")
+    assert pm.r0(model) == pytest.approx(10 * b)
+    z = brentq(lambda z: b * np.exp(-5 * z) * stay(z, 10) - 1, -1, 2)
+    assert pm.extinction_rate(model).value == pytest.approx(-z)
+    assert pm.endemic(model) == (pytest.approx({"E": 2 / 9, "P": 2 / 3}) if b > 0.1 else None)
+
+
+def test_a_mark_on_arrival_beside_a_listed_incubating_class():
+    def equations(self, t, s):
+        f = 0.3 * s.I * (1 - s.E - s.I)
+        return {"E": f - delayed(f, 5), "I": infection(delayed(f, 5)) - 0.1 * s.I}
+
+    assert pm.r0(model_of(equations, "E I", "E I")) == pytest.approx(3)
 
 
 @pytest.mark.parametrize("power", [0.48, 0.05, 2.2])

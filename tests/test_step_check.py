@@ -10,9 +10,10 @@ from support.toys import model_of
 import pymal as pm
 from pymal.events import Set
 from pymal.forcing import Seasonal, Table
-from pymal.simulation.execution import execute
-from pymal.simulation.job import prepare
+from pymal.simulation.plan import prepare
+from pymal.simulation.request import as_request
 from pymal.simulation.sampling import probed_steps
+from pymal.simulation.scheduler import execute
 
 each_method = pytest.mark.parametrize("method", ["euler", "rk4"])
 
@@ -209,5 +210,7 @@ def test_noise_keeps_a_fast_state_from_settling():
 @pytest.mark.parametrize("steps", [40, 500])
 def test_the_core_probes_where_the_check_expects(steps):
     model = model_of(lambda p, t, s: {"x": -2 * (np.floor(t) == p.when) * s.x}, when=0.0)
-    job = prepare(model, steps, {"x": 1}, dt=1, vary={"when": np.arange(steps + 1)})
+    job = prepare(
+        as_request(model, steps, {"x": 1}, {"dt": 1, "vary": {"when": np.arange(steps + 1)}})
+    )
     assert np.flatnonzero(execute(job).fastest).tolist() == probed_steps(0, steps)

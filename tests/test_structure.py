@@ -12,18 +12,18 @@ import pymal
 
 # Each part may import those in earlier rows: the table in docs/architecture.md.
 LAYERS = [
-    ["errors", "limits", "fingerprint"],
+    ["errors", "limits", "fingerprint", "caching"],
     ["symbolic"],
     ["parameters"],
     ["delays", "forcing", "incidence"],
     ["language"],
-    ["lowering"],
+    ["transforms", "lowering"],
     ["plots"],
     ["results"],
     ["simulation"],
     ["analysis"],
     ["ensembles"],
-    ["events", "interventions"],
+    ["events", "counts"],
     ["fitting"],
     ["report"],
     ["models"],

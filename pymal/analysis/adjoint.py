@@ -9,15 +9,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymal.analysis.differences import Changes, adjustable, differenced, summed
-from pymal.analysis.drift import Drift, kernels_of
+from pymal.analysis.drift import Drift, transits_of
+from pymal.analysis.evaluator import Evaluator
 from pymal.analysis.linear import classes
 from pymal.analysis.steady.conservation import conserved
 from pymal.analysis.steady.invasion import balance_near
 from pymal.analysis.steady.solving import Balance, isolated, solve
 from pymal.analysis.steady.uninfected import Uninfected, before_infection, bind, stated_state
-from pymal.analysis.tape import Tape
+from pymal.caching import kept
 from pymal.errors import AnalysisError, InputError
 from pymal.language.model import Model
+from pymal.language.system import System
 from pymal.parameters import lookup
 from pymal.parameters.fields import Floats
 from pymal.symbolic import graph
@@ -32,36 +34,38 @@ class Weighted:
     """
 
     def __init__(
-        self, model: Model, tape: Tape, inputs: Floats, weights: Floats, exponents: Floats
+        self, model: Model, evaluator: Evaluator, inputs: Floats, weights: Floats, exponents: Floats
     ) -> None:
-        self.model, self.tape, self._exponents = model, tape, exponents
+        self.model, self.evaluator, self._exponents = model, evaluator, exponents
         factors = self.factors(model)
-        self._values = values = tape.load(model)
-        values[: tape.states] = inputs
-        tape.run(model, values, lambda terms, given: factors[terms] * given)
-        self.value = float(weights @ values[tape.rows[: len(weights)]])
-        self._adjoint = tape.pull_back(tape.slopes(values, factors), weights)
-        self.by_input = self._adjoint[: tape.states]
-        expressions = values[tape.rows[len(tape.rows) - len(factors) :]]
-        self.by_factor = self._adjoint[tape.variables[tape.states :]] * expressions
+        self._values = values = evaluator.load(model)
+        values[: evaluator.states] = inputs
+        evaluator.run(model, values, lambda terms, given: factors[terms] * given)
+        self.value = float(weights @ values[evaluator.rows[: len(weights)]])
+        self._adjoint = evaluator.pull_back(evaluator.slopes(values, factors), weights)
+        self.by_input = self._adjoint[: evaluator.states]
+        expressions = values[evaluator.rows[len(evaluator.rows) - len(factors) :]]
+        self.by_factor = self._adjoint[evaluator.variables[evaluator.states :]] * expressions
 
     def factors(self, model: Model) -> Floats:
-        pairs = list(zip(kernels_of(model, self.tape.delayed), self._exponents, strict=True))
-        found = {(kernel, z): kernel.valid_at(z).transform(z) for kernel, z in dict.fromkeys(pairs)}
+        pairs = list(zip(transits_of(model, self.evaluator.delayed), self._exponents, strict=True))
+        found = {
+            (transit, z): transit.valid_at(z).transform(z) for transit, z in dict.fromkeys(pairs)
+        }
         return np.array([found[pair] for pair in pairs], dtype=np.float64)
 
     def changes(self) -> Changes:
         """p d/dp of the sum, with the inputs held fixed."""
         direct: Changes = {}
-        for name, nodes in self.tape.parameters.items():
-            places = self.tape.places(nodes)
+        for name, nodes in self.evaluator.parameters.items():
+            places = self.evaluator.places(nodes)
             values = self._values[places]
             entries = np.zeros(np.shape(lookup(self.model, name)))
             entries.flat[[node.value[1] or 0 for node in nodes]] = (
                 np.where(values == 0, 0.0, self._adjoint[places]) * values
             )
             direct[name] = entries
-        timing = [arg for term in self.tape.delayed for arg in term.args[1:]]
+        timing = [arg for term in self.evaluator.delayed for arg in term.args[1:]]
         names = used_by(self.model, timing)
         delays = differenced(lambda m: float(self.by_factor @ self.factors(m)), self.model, names)
         return summed(direct, delays)
@@ -75,7 +79,7 @@ def used_by(model: Model, nodes: Sequence[Node]) -> list[str]:
 
 
 def _rates(drift: Drift, state: Floats, weights: Floats) -> Weighted:
-    return Weighted(drift.model, drift.tape, state, weights, np.zeros(len(drift.kernels)))
+    return Weighted(drift.model, drift.evaluator, state, weights, np.zeros(len(drift.transits)))
 
 
 def _multipliers(balance: Balance, state: Floats, gradient: Floats) -> Floats:
@@ -114,36 +118,34 @@ def _through_disease_free(found: Uninfected, gradient: Floats) -> Changes:
     return differenced(weighted, drift.model)
 
 
-def _tangent(drift: Drift) -> tuple[Tape, Floats]:
+@kept
+def _tangent(system: System) -> tuple[Evaluator, Floats]:
     """The linearised infected equations, with new infections times s, and which terms are linear.
 
-    The tape's inputs are the state, the departure of each infected state from it, and s.
+    The evaluator's inputs are the state, the departure of each infected state from it, and s.
     """
-    cache, n = drift.equations.cache, drift.size
-    if "tangent" not in cache:
-        infected = np.flatnonzero(drift.infected).tolist()
-        direction = {graph.state(i): graph.state(n + k) for k, i in enumerate(infected)}
-        rates = differentiate([drift.equations.drift[i] for i in infected], direction)
+    n = len(system.rates)
+    infected = sorted(system.infected)
+    direction = {graph.state(i): graph.state(n + k) for k, i in enumerate(infected)}
+    rates = differentiate([system.drift[i] for i in infected], direction)
 
-        def linear_nodes(roots: list[Node]) -> set[Node]:
-            found = set(direction.values())
-            for node in graph.ordered(roots):
-                if not found.isdisjoint(node.args):
-                    found.add(node)
-            return found
+    def linear_nodes(roots: list[Node]) -> set[Node]:
+        found = set(direction.values())
+        for node in graph.ordered(roots):
+            if not found.isdisjoint(node.args):
+                found.add(node)
+        return found
 
-        marks = [node for node in linear_nodes(rates) if node.op == "infection"]
-        plain = graph.substitute(rates, dict.fromkeys(marks, graph.ZERO))
-        new = differentiate(rates, {mark: mark for mark in marks})
-        s = graph.state(n + len(infected))
-        rows = [
-            graph.apply("add", a, graph.apply("multiply", s, b))
-            for a, b in zip(plain, new, strict=True)
-        ]
-        tape, linear = Tape(rows, n + len(infected) + 1), linear_nodes(rows)
-        cache["tangent"] = tape, np.array([1.0 * (term in linear) for term in tape.delayed])
-    found: tuple[Tape, Floats] = cache["tangent"]
-    return found
+    marks = [node for node in linear_nodes(rates) if node.op == "infection"]
+    plain = graph.substitute(rates, dict.fromkeys(marks, graph.ZERO))
+    new = differentiate(rates, {mark: mark for mark in marks})
+    s = graph.state(n + len(infected))
+    rows = [
+        graph.apply("add", a, graph.apply("multiply", s, b))
+        for a, b in zip(plain, new, strict=True)
+    ]
+    evaluator, linear = Evaluator(rows, n + len(infected) + 1), linear_nodes(rows)
+    return evaluator, np.array([1.0 * (term in linear) for term in evaluator.delayed])
 
 
 def _null_vectors(matrix: Floats, slope: Floats, scale: float, name: str) -> tuple[Floats, Floats]:
@@ -180,9 +182,9 @@ def outbreak_changes(
     s = 1 / r0 if r0 else 1.0
     name, scale = ("R0", s) if r0 else ("The extinction rate", max(abs(z), np.abs(matrix).max()))
     left, right = _null_vectors(matrix, slope, scale, name)
-    tape, linear = _tangent(drift)
+    evaluator, linear = _tangent(drift.equations)
     inputs = np.r_[np.where(drift.infected, 1e-60, found.state), right, s]
-    total = Weighted(drift.model, tape, inputs, left, z * linear)
+    total = Weighted(drift.model, evaluator, inputs, left, z * linear)
     factor = r0**2 / total.by_input[-1] if r0 else 1 / (left @ slope @ right)
     changes = summed(total.changes(), _through_disease_free(found, total.by_input[: drift.size]))
     return {name: factor * change for name, change in changes.items()}
@@ -191,8 +193,8 @@ def outbreak_changes(
 def endemic_changes(found: Uninfected, state: Floats, target: Node) -> tuple[float, Changes]:
     """The value of the expression `target` at the endemic `state`, and its changes."""
     drift = found.drift
-    tape = Tape([target], drift.size)
-    wanted = Weighted(drift.model, tape, state, np.ones(1), np.zeros(len(tape.delayed)))
+    evaluator = Evaluator([target], drift.size)
+    wanted = Weighted(drift.model, evaluator, state, np.ones(1), np.zeros(len(evaluator.delayed)))
     balance = balance_near(drift, found.state)
     weights = _multipliers(balance, state, wanted.by_input)
     changes = summed(wanted.changes(), _rates(drift, state, weights * balance.dynamic).changes())

@@ -1,25 +1,26 @@
 """A model's equations without noise, evaluated and linearised where the states are constant."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymal.analysis.kernels import Kernel, kernel_of
+from pymal.analysis.evaluator import Evaluator
 from pymal.analysis.linear import Linear, Mask
-from pymal.analysis.tape import Tape
+from pymal.analysis.transits import Transit, transit_of
+from pymal.caching import kept
 from pymal.errors import AnalysisError, InputError, InputTypeError, LimitError, unknown_name
-from pymal.language.binding import delay_of, mortality_of
 from pymal.language.model import Model
-from pymal.language.stages import Stage, stages_of, with_contents
+from pymal.language.stages import Stage, drained_by_infection, stages_of, with_contents
 from pymal.language.system import System
 from pymal.language.tracing import trace
+from pymal.language.values import delay_of, mortality_of
 from pymal.limits import MAX_ANALYSIS_VARIABLES
 from pymal.parameters import as_numbers
 from pymal.parameters.fields import Floats
 from pymal.symbolic import graph
-from pymal.symbolic.graph import Node
+from pymal.symbolic.graph import DelayTerm
 
 
 class Point(NamedTuple):
@@ -65,15 +66,13 @@ class Drift:
         if stages is None:
             stages = stages_of(system, model, uninfected=not self.varies)
         self.stages, self.equations = stages, with_contents(system, stages)
-        if "analysis tape" not in self.equations.cache:
-            self.equations.cache["analysis tape"] = Tape(self.equations.drift, self.size)
-        self.tape: Tape = self.equations.cache["analysis tape"]
-        if len(self.tape.variables) > MAX_ANALYSIS_VARIABLES:
+        self.evaluator = _evaluator(self.equations)
+        if (count := len(self.evaluator.variables)) > MAX_ANALYSIS_VARIABLES:
             raise LimitError(
-                f"{self.title} has {len(self.tape.variables):,} scalar states and delayed terms, "
+                f"{self.title} has {count:,} scalar states and delayed terms, "
                 f"but the analysis takes at most {MAX_ANALYSIS_VARIABLES:,}. Use fewer groups."
             )
-        self.leaves = self.tape.load(model)
+        self.leaves = self.evaluator.load(model)
         self.time = 0.0
         self.infected: Mask = np.isin(np.arange(self.size), system.infected)
         self.nonnegative: Mask = np.isin(np.arange(self.size), system.nonnegative)
@@ -92,7 +91,7 @@ class Drift:
     def frozen(self, time: float) -> "Drift":
         """These equations with every forcing held at its value at `time`."""
         frozen = Drift(self.model, self.system, self.stages)
-        frozen.time = frozen.leaves[self.tape.clocks] = time
+        frozen.time = frozen.leaves[self.evaluator.clocks] = time
         return frozen
 
     def require_constant(self) -> None:
@@ -110,44 +109,56 @@ class Drift:
                 "class, as in `infected = ('E', 'I')`."
             )
 
+    def stage_mismatch(self, among: Mask | None = None) -> str:
+        """What to say of infected states that a delay drains, but not by what came in; or ""."""
+        unmatched = [i for i in drained_by_infection(self.system) if i not in self.stages]
+        if not (unmatched := [i for i in unmatched if among is None or among[i]]):
+            return ""
+        return (
+            f"a delayed flow of infections is subtracted from {self.names(unmatched)}, but it is "
+            "not exactly that state's inflow, less its losses on the way, so a remainder stays "
+            "behind. Pass all of the state's other losses to pm.delayed as mortality=, and let "
+            "nobody move between states while they wait."
+        )
+
     @cached_property
-    def kernels(self) -> tuple[Kernel, ...]:
-        return kernels_of(self.model, self.tape.delayed, self.time)
+    def transits(self) -> tuple[Transit, ...]:
+        return transits_of(self.model, self.evaluator.delayed, self.time)
 
     @cached_property
     def survival(self) -> Floats:
-        return np.array([kernel.survival for kernel in self.kernels])
+        return np.array([transit.survival for transit in self.transits])
 
     def values(self, state: Floats) -> Floats:
-        """The value of every node of the tape, if the states have always been `state`."""
+        """The value of every node of the evaluator, if the states have always been `state`."""
         values: Floats = self.leaves.copy()
         values[: self.size] = state
-        self.tape.run(self.model, values, lambda terms, given: self.survival[terms] * given)
+        self.evaluator.run(self.model, values, lambda terms, given: self.survival[terms] * given)
         return values
 
     def values_over(
         self, times: Floats, states: Floats, delayed: Callable[[slice, Floats], Floats]
     ) -> Floats:
-        """The value of every node at each of `times`, with `delayed` as for `Tape.run`."""
+        """The value of every node at each of `times`, with `delayed` as for `Evaluator.run`."""
         values = np.repeat(self.leaves[:, None], len(times), axis=1)
-        values[: self.size], values[self.tape.clocks] = states, times
-        self.tape.run(self.model, values, delayed)
+        values[: self.size], values[self.evaluator.clocks] = states, times
+        self.evaluator.run(self.model, values, delayed)
         return values
 
     def at(self, state: Floats) -> Point:
         values = self.values(state)
-        slopes = self.tape.slopes(values, self.survival)
-        rows, rounding = values[self.tape.rows], self.tape.rounding(values, slopes)
-        linear = self._linear(self.tape.derivatives(self.tape.tamed(values, slopes)))
+        slopes = self.evaluator.slopes(values, self.survival)
+        rows, rounding = values[self.evaluator.rows], self.evaluator.rounding(values, slopes)
+        linear = self._linear(self.evaluator.derivatives(self.evaluator.tamed(values, slopes)))
         return Point(state, rows[: self.size], rounding[: self.size], linear, rows[self.size :])
 
     def gross(self, state: Floats) -> Floats:
         """The Jacobian if no terms cancelled: the size against which its rounding is judged."""
         nudged = np.where(self.infected & (state == 0), 1e-60, state)
         values = self.values(nudged)
-        slopes = np.abs(self.tape.tamed(values, self.tape.slopes(values)))
+        slopes = np.abs(self.evaluator.tamed(values, self.evaluator.slopes(values)))
         with np.errstate(all="ignore"):
-            gross: Floats = self._linear(self.tape.derivatives(slopes)).jacobian(self.survival)
+            gross: Floats = self._linear(self.evaluator.derivatives(slopes)).jacobian(self.survival)
         return gross
 
     def linearised(self, state: Floats, *, outbreak: bool = False) -> Linear:
@@ -162,7 +173,7 @@ class Drift:
         At 0 itself, ``np.where(I > 0, ...)`` or ``np.maximum(0, I)`` would give the wrong slope.
         An `outbreak` needs to know of an uninfected state only whether it has any effect.
         """
-        pattern, empty = self.tape.pattern, (state == 0).T
+        pattern, empty = self.evaluator.pattern, (state == 0).T
         found = self._limit(values, state, 1.0 * (empty & self.infected).T)
         if (broken := ~np.isfinite(found)).any():
             # In I / (1 + immunity**0.5) the slope by immunity falls to 0 as I does, if faster.
@@ -182,24 +193,24 @@ class Drift:
 
     def _limit(self, values: Callable[[Floats], Floats], state: Floats, pace: Floats) -> Floats:
         """The derivatives as each state with a `pace` falls to 0, as that power of the others."""
-        tape, absent = self.tape, pace > 0
-        slopes = tape.slopes(values(np.where(absent, 1e-60**pace, state)))
+        evaluator, absent = self.evaluator, pace > 0
+        slopes = evaluator.slopes(values(np.where(absent, 1e-60**pace, state)))
         # Judged by the size of their terms, since what is left when those cancel is only noise.
-        found, gross = tape.derivatives(slopes), tape.derivatives(np.abs(slopes))
+        found, gross = evaluator.derivatives(slopes), evaluator.derivatives(np.abs(slopes))
         found[np.abs(found) < 1e-15 * gross] = 0.0
         if absent.any():
-            slopes = tape.slopes(values(np.where(absent, 1e-40**pace, state)))
-            further = tape.derivatives(np.abs(slopes))
+            slopes = evaluator.slopes(values(np.where(absent, 1e-40**pace, state)))
+            further = evaluator.derivatives(np.abs(slopes))
             found[gross > further * (1 + 1e-6)] = np.inf
             found[gross < further * (1 - 1e-6)] = 0.0
         return found
 
     def _linear(self, derivatives: Floats) -> Linear:
-        pattern, width = self.tape.pattern, len(self.tape.variables)
+        pattern, width = self.evaluator.pattern, len(self.evaluator.variables)
         parts = np.zeros((2, width, width))
         parts[pattern.marked.astype(np.intp), pattern.rows, pattern.columns] = derivatives
         with np.errstate(invalid="ignore"):
-            return Linear(parts[0] + parts[1], parts[1], self.kernels, self.timed)
+            return Linear(parts[0] + parts[1], parts[1], self.transits, self.timed)
 
     def names(self, indices: Any) -> str:
         """The first few of some scalar states, for a message."""
@@ -222,13 +233,18 @@ class Drift:
             )
 
 
-def kernels_of(model: Model, terms: list[Node], time: float = 0.0) -> tuple[Kernel, ...]:
-    """The kernel of each delayed term, with the mortality that it has at `time`."""
+@kept
+def _evaluator(system: System) -> Evaluator:
+    return Evaluator(system.drift, len(system.rates))
+
+
+def transits_of(model: Model, terms: Sequence[DelayTerm], time: float = 0.0) -> tuple[Transit, ...]:
+    """The transit of each delayed term, with the mortality that it has at `time`."""
     now = dict.fromkeys(graph.CLOCKS, graph.constant(time))
     found = {}
     for delay, mortality in dict.fromkeys(term.args[1:] for term in terms):
         (steady,) = graph.substitute([mortality], now) if mortality.depends else [mortality]
-        found[delay, mortality] = kernel_of(delay_of(model, delay), mortality_of(model, steady))
+        found[delay, mortality] = transit_of(delay_of(model, delay), mortality_of(model, steady))
     return tuple(found[term.args[1], term.args[2]] for term in terms)
 
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from pymal.analysis.drift import Drift
+from pymal.analysis.evaluator import Indices
 from pymal.analysis.linear import Linear, Mask, classes, reached, rightmost_eigenvalue
 from pymal.analysis.marks import require_marks
 from pymal.analysis.steady.small_outbreak import rightmost_root
 from pymal.analysis.steady.uninfected import ASK, Uninfected, outbreak
-from pymal.analysis.tape import Indices
 from pymal.errors import AnalysisError
-from pymal.language.binding import number
+from pymal.language.values import number
 from pymal.parameters.fields import Floats
 
 
@@ -29,6 +29,13 @@ def generation_matrix(drift: Drift, linear: Linear) -> Floats:
     new, loss = split(linear)
     infected = np.flatnonzero(drift.infected)
     # A stage that leads to no infection plays no part, and may have no exit.
+    links = linear.matrix != 0
+    infectious = np.zeros(drift.size, dtype=bool)
+    infectious[infected] = reached(links.T, np.count_nonzero(linear.marked, axis=0) > 0)[
+        : linear.size
+    ]
+    if mismatch := drift.stage_mismatch(infectious):
+        raise AnalysisError(f"{drift.title} has no R0: {mismatch}")
     active = np.flatnonzero(reached(loss.T != 0, np.count_nonzero(new, axis=0) > 0))
     matrix = np.zeros_like(new)
     if not len(active):
@@ -46,8 +53,9 @@ def generation_matrix(drift: Drift, linear: Linear) -> Floats:
     idle = ~np.isin(np.arange(len(matrix)), active)
     arrives = matrix.sum(axis=0) >= -1e-12 * np.abs(matrix).sum(axis=0)
     matrix[(matrix < 0) & np.outer(idle, arrives)] = 0.0
-    if (matrix < 0).any():
-        row, column = infected[np.argwhere(matrix < 0)[0]]
+    # The infectious may be written as a difference of stages: all infected, less the incubating.
+    if (negative := (matrix < 0) & ~linear.timed).any():
+        row, column = infected[np.argwhere(negative)[0]]
         raise AnalysisError(
             f"{drift.title}: one infection in {drift.names([column])} causes a negative number in "
             f"{drift.names([row])}, which a term marked pm.infection drains. Mark only the flows "
@@ -140,7 +148,7 @@ def cycles(links: Mask) -> list[Indices]:
 
 
 def spectral_radius(matrix: Floats) -> float:
-    """Of a matrix without negative entries. Class by class, since a repeated root loses digits."""
+    """Of a next-generation matrix. Class by class, since a repeated root loses digits."""
     parts = cycles(matrix != 0)
     return max((rightmost_eigenvalue(matrix[np.ix_(p, p)]) for p in parts), default=0.0)
 

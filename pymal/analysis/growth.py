@@ -8,6 +8,7 @@ from pymal.analysis.drift import Drift
 from pymal.analysis.periodic.floquet import Periodic
 from pymal.analysis.steady.small_outbreak import rightmost_root
 from pymal.analysis.steady.uninfected import outbreak, uninfected
+from pymal.errors import warn
 
 
 def growth_rate(
@@ -17,9 +18,13 @@ def growth_rate(
     period = as_period(period)
     if drift.varies:
         value, _, system = Periodic(drift, named, period).growth()
-        kernels = system.kernels
+        transits = system.transits
     else:
         found = uninfected(drift, named)
         linear = outbreak(found)
-        value, kernels = rightmost_root(found, linear).real, linear.kernels
-    return value, max([value, *(kernel.abscissa for kernel in kernels)])
+        value, transits = rightmost_root(found, linear).real, linear.transits
+    if value <= 1e-12 / max((t.mean for t in transits if t.mean), default=1.0) and (
+        mismatch := drift.stage_mismatch()
+    ):
+        warn(f"{drift.title}: the rate may be that of a remainder, not of infection: {mismatch}")
+    return value, max([value, *(transit.abscissa for transit in transits)])

@@ -7,8 +7,8 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from pymal.analysis.kernels import Kernel
-from pymal.analysis.tape import Indices
+from pymal.analysis.evaluator import Indices
+from pymal.analysis.transits import Transit
 from pymal.parameters.fields import Floats
 
 Mask: TypeAlias = NDArray[np.bool_]
@@ -17,7 +17,7 @@ Complexes: TypeAlias = NDArray[np.complex128]
 
 @dataclass(frozen=True, eq=False)
 class Linear:
-    """(x', e) = `matrix` (x, d), where d[k] is e[k] delayed by ``kernels[k]``.
+    """(x', e) = `matrix` (x, d), where d[k] is e[k] delayed by ``transits[k]``.
 
     e[k] holds only the d[j] with j < k. `marked` is the part of `matrix` that is new infections.
     For the states that are `timed`, stages given by their content, 0 stands in place of x'.
@@ -25,40 +25,40 @@ class Linear:
 
     matrix: Floats
     marked: Floats
-    kernels: tuple[Kernel, ...]
+    transits: tuple[Transit, ...]
     timed: Mask
 
     @property
     def size(self) -> int:
-        return len(self.matrix) - len(self.kernels)
+        return len(self.matrix) - len(self.transits)
 
     @cached_property
-    def distinct(self) -> dict[Kernel, list[int]]:
-        """The delayed terms that use each kernel."""
-        terms: dict[Kernel, list[int]] = {}
-        for term, kernel in enumerate(self.kernels):
-            terms.setdefault(kernel, []).append(term)
+    def distinct(self) -> dict[Transit, list[int]]:
+        """The delayed terms that use each transit."""
+        terms: dict[Transit, list[int]] = {}
+        for term, transit in enumerate(self.transits):
+            terms.setdefault(transit, []).append(term)
         return terms
 
     @property
     def edge(self) -> float:
         """The characteristic matrix exists to the right of this."""
-        return max((kernel.edge for kernel in self.distinct), default=-np.inf)
+        return max((transit.edge for transit in self.distinct), default=-np.inf)
 
     @property
     def lag(self) -> float:
         """The longest mean lag."""
-        return max((kernel.mean for kernel in self.distinct), default=0.0)
+        return max((transit.mean for transit in self.distinct), default=0.0)
 
     @property
     def survival(self) -> Floats:
-        return np.array([kernel.survival for kernel in self.kernels])
+        return np.array([transit.survival for transit in self.transits])
 
     def transforms(self, z: Any, derivative: int = 0) -> NDArray[Any]:
         """The transform of each delayed term at `z`, along a new last axis."""
-        found = np.empty((*np.shape(z), len(self.kernels)), dtype=np.result_type(z, float))
-        for kernel, terms in self.distinct.items():
-            found[..., terms] = np.asarray(kernel.transform(z, derivative))[..., None]
+        found = np.empty((*np.shape(z), len(self.transits)), dtype=np.result_type(z, float))
+        for transit, terms in self.distinct.items():
+            found[..., terms] = np.asarray(transit.transform(z, derivative))[..., None]
         return found
 
     def spread(self, factors: NDArray[Any], direct: NDArray[Any] | None = None) -> NDArray[Any]:
@@ -123,18 +123,18 @@ class Linear:
 
     def _keep(self, variables: Indices) -> "Linear":
         square = np.ix_(variables, variables)
-        kernels = tuple(self.kernels[v - self.size] for v in variables if v >= self.size)
+        transits = tuple(self.transits[v - self.size] for v in variables if v >= self.size)
         timed = self.timed[variables[variables < self.size]]
-        return Linear(self.matrix[square], self.marked[square], kernels, timed)
+        return Linear(self.matrix[square], self.marked[square], transits, timed)
 
     def _without_zero_lags(self) -> "Linear":
-        instant = np.array([False] * self.size + [k.mean == 0 for k in self.kernels])
+        instant = np.array([False] * self.size + [k.mean == 0 for k in self.transits])
         if not instant.any():
             return self
         matrix = self.matrix.copy()
         for term in np.flatnonzero(instant):
             users = np.flatnonzero(matrix[:, term])
-            survival = self.kernels[term - self.size].survival
+            survival = self.transits[term - self.size].survival
             matrix[users] += survival * np.outer(matrix[users, term], matrix[term])
         return replace(self, matrix=matrix)._keep(np.flatnonzero(~instant))
 

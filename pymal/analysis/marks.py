@@ -3,11 +3,14 @@
 import numpy as np
 
 from pymal.analysis.drift import Drift
+from pymal.analysis.evaluator import Indices
 from pymal.analysis.linear import components, reached
-from pymal.analysis.tape import Indices
+from pymal.caching import kept_by_arguments
 from pymal.errors import AnalysisError
-from pymal.language.binding import describe
 from pymal.language.resting import SMALL_TRIALS, at_rest, factored, trials
+from pymal.language.system import System
+from pymal.language.values import describe
+from pymal.parameters.fields import Floats
 from pymal.symbolic import graph
 from pymal.symbolic.graph import Node
 from pymal.symbolic.summands import Summand, summands
@@ -16,10 +19,7 @@ from pymal.symbolic.summands import Summand, summands
 def require_marks(drift: Drift) -> None:
     """Refuse a model in which infection does not return to the infected states by marked terms."""
     drift.require_infected()
-    cache = drift.equations.cache
-    if "unmarked" not in cache:
-        cache["unmarked"] = _Routes(drift)
-    routes: _Routes = cache["unmarked"]
+    routes = _routes(drift.equations, drift)
     if not routes.marks:
         raise AnalysisError(
             f"{drift.title} does not say which terms are new infections, so it has no R0: wrap "
@@ -27,7 +27,7 @@ def require_marks(drift: Drift) -> None:
         )
     if copy := routes.copy_of_a_mark(drift):
         row, amount = copy
-        delays = [node.args[1] for node in graph.ordered([amount]) if graph.is_delayed(node)]
+        delays = [node.delay for node in graph.ordered([amount]) if graph.is_delayed(node)]
         term = f"the term delayed by {_lag_name(delays[-1])}" if delays else "a term"
         raise AnalysisError(
             f"{drift.title}: {term} in the equation of {drift.names([row])} repeats a flow of new "
@@ -42,7 +42,17 @@ def require_marks(drift: Drift) -> None:
         )
 
 
+def _infects(drift: Drift, state: Floats, row: int) -> bool:
+    """Whether a little infection in `row`, with the others near `state`, comes back to it."""
+    links = drift.linearised(state * ~drift.infected, outbreak=True).matrix != 0
+    links[: drift.size] &= drift.infected[:, None]
+    links[row, row] = False
+    return bool(reached(links, links[:, row])[row])
+
+
 def _lag_name(delay: Node) -> str:
+    if delay.op == "law" and len(delay.args) == 1:
+        delay = delay.args[0]
     return f"{delay.value:g}" if delay.op == "constant" else describe(delay, "delay")
 
 
@@ -61,7 +71,7 @@ class _Routes:
 
     def __init__(self, drift: Drift) -> None:
         self.marks = [node for node in drift.system.nodes if node.op == "infection"]
-        pattern, width = drift.tape.pattern, len(drift.tape.variables)
+        pattern, width = drift.evaluator.pattern, len(drift.evaluator.variables)
         links = np.zeros((width, width), dtype=bool)
         links[pattern.rows, pattern.columns] = True
         links[: drift.size] &= drift.infected[:, None]
@@ -97,15 +107,21 @@ class _Routes:
         suspect = matters & ~(linear & self.closed)
         marks = np.abs(shapes[len(self.unmarked) :])
         for k in np.flatnonzero(suspect[: len(self.unmarked)]):
-            if np.isclose(marks, np.abs(shapes[k]), 1e-9, 0).all(axis=1).any():
+            copies = np.isclose(marks, np.abs(shapes[k]), 1e-9, 0).all(axis=1).any()
+            if copies and _infects(drift.frozen(times[0]), states[:, 0], self.unmarked[k][0]):
                 return self.unmarked[k]
         return None
 
 
+@kept_by_arguments(1, lambda drift: None)
+def _routes(equations: System, drift: Drift) -> _Routes:
+    return _Routes(drift)
+
+
 def _unmarked_gains(drift: Drift, part: Indices) -> list[tuple[int, Node]]:
-    """`part` is the strongly connected component of each of the tape's variables."""
+    """`part` is the strongly connected component of each of the evaluator's variables."""
     rates = drift.equations.drift
-    variables = (drift.tape.nodes[place] for place in drift.tape.variables)
+    variables = (drift.evaluator.nodes[place] for place in drift.evaluator.variables)
     bit = dict(zip(variables, (1 << int(label) for label in part), strict=True))
     # For each node, as bits, the components that it reads by way of no mark.
     reads: dict[Node, int] = {}

@@ -16,8 +16,8 @@ from pymal.ensembles.tally import Layout, Part, Tally
 from pymal.errors import FileFormatError, InputError, InputTypeError
 from pymal.results.archive import Path, read_tree, write_tree
 from pymal.results.base import Seed
-from pymal.simulation.identity import Identity, difference
-from pymal.simulation.incidents import Findings, Incident
+from pymal.simulation.diagnostics import Findings, Incident
+from pymal.simulation.restart.identity import Identity, difference
 from pymal.simulation.streams import as_seed
 
 # Seconds between saves: short at first, so that even a short job gets somewhere.

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymal.caching import kept_by_arguments
 from pymal.language.system import System
 from pymal.parameters.fields import Floats
 from pymal.simulation.grid import Grid
@@ -23,10 +24,7 @@ def hidden_stages(system: System, rows: Rows, grid: Grid, watched: Collection[in
     Susceptibles and immunity only change what infection does, so they are not among them.
     """
     seen = [name for name, variable in system.states.items() if variable.start in watched]
-    key = ("suspected stages", *seen)
-    if key not in system.cache:
-        system.cache[key] = _suspects(system, seen)
-    at_rest, stages = system.cache[key]
+    at_rest, stages = _suspects(system, seen)
     if not stages:
         return []
     rates = _Rates(system, at_rest, rows, grid)
@@ -59,6 +57,7 @@ def hidden_stages(system: System, rows: Rows, grid: Grid, watched: Collection[in
     return [name for name in stages if name in found]
 
 
+@kept_by_arguments(4, tuple)
 def _suspects(system: System, seen: list[str]) -> tuple[list[Node], list[str]]:
     """The rates without their delays, and the states that the equations' form leaves in doubt."""
     at_rest = graph.rewrite(system.drift, lambda n, args: args[0] if n.op == "delayed" else None)

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,24 +10,22 @@ from numpy.typing import ArrayLike
 from pymal.ensembles.dormancy import hidden_stages
 from pymal.ensembles.endings import ExtinctionTimes
 from pymal.errors import InputError, ModelError, unknown_name, warn
-from pymal.language.binding import delay_of
 from pymal.language.model import Model
-from pymal.language.system import Jump, System
+from pymal.language.system import System
+from pymal.language.values import delay_of
 from pymal.parameters.fields import Floats, as_number, as_numbers
-from pymal.results.base import Seed, SeedLike
-from pymal.simulation.grid import Grid, make_grid
-from pymal.simulation.history import History
-from pymal.simulation.incidents import Findings, report
-from pymal.simulation.job import Job, prepare
-from pymal.simulation.ranks import Ranks
+from pymal.results.base import SeedLike
+from pymal.simulation.diagnostics import Findings, diagnose
+from pymal.simulation.grid import Grid
+from pymal.simulation.methods import MethodName
+from pymal.simulation.mpi import Ranks
+from pymal.simulation.plan import prepare
+from pymal.simulation.request import Backend, History, OnNegative, as_request
 from pymal.simulation.rows import Rows
-from pymal.simulation.simulate import Backend, Method, OnNegative, described_rows
+from pymal.simulation.simulate import described_rows
 from pymal.symbolic import graph
-from pymal.symbolic.graph import Node, apply
-
-# Added states. The clock counts from t0, and `_SINCE` is its reading when the quiet spell began.
-_SINCE, _WAIT, _ENDED = "quiet since", "quiet needed", "infection ended"
-_CACHED_WATCHES = 16
+from pymal.symbolic.graph import Node
+from pymal.transforms.watch import ENDED, SINCE, WAIT, with_watch
 
 
 def extinction_times(
@@ -41,7 +38,7 @@ def extinction_times(
     paths: int | range | None = None,
     seed: SeedLike | None = None,
     lag: float | None = None,
-    method: Method | None = None,
+    method: MethodName | None = None,
     initial: Mapping[str, Any] | None = None,
     vary: Mapping[str, Any] | None = None,
     events: Any = (),
@@ -78,20 +75,13 @@ def extinction_times(
     -------
     ExtinctionTimes
     """
+    options = locals()
     with Ranks(comm) as ranks:
-        grid = make_grid(t_span, dt)
-        run = functools.partial(
-            prepare,
-            model,
-            t_span,
-            functools.cache(history) if callable(history) else history,
-            dt=dt,
-            t_eval=grid.time(grid.whole),
-            method=method,
-            events=events,
-            on_negative=on_negative,
-        )
-        bare = run(initial=initial, vary=vary, backend="tape", keep=[])
+        history = functools.cache(history) if callable(history) else history
+        request = as_request(model, t_span, history, options)
+        grid = request.grid
+        request = request._replace(t_eval=grid.time(grid.whole))
+        bare = prepare(request._replace(paths=None, backend="tape", keep=()))
         levels = _levels(bare.system, below, type(model).__name__)
         if hidden := ", ".join(hidden_stages(bare.system, bare.rows, grid, levels)):
             warn(
@@ -102,33 +92,27 @@ def extinction_times(
         lags = _lags(bare.system, bare.rows, levels) if lag is None else _given_lag(lag, bare.rows)
         # Half a step is taken off, so that rounding in the clock cannot cost a whole one.
         waits = _waits(lags, grid) - grid.dt / 2
-        start: dict[str, Any]
         if bare.rows.given:
-            start = {"initial": initial, "vary": {**bare.rows.given, f"initial.{_WAIT}": waits}}
+            request = request._replace(vary={**bare.rows.given, f"initial.{WAIT}": waits})
         else:
-            start = {"initial": {**({} if initial is None else initial), _WAIT: waits[0]}}
-
-        def build(seed: Seed | None) -> Job:
-            return run(
-                paths=paths,
-                seed=seed,
-                backend=backend,
-                transform=lambda system: _watched(system, levels, grid),
-                keep=[_SINCE, _ENDED],
-                **start,
+            request = request._replace(
+                initial={**({} if initial is None else initial), WAIT: waits[0]}
             )
-
+        request = request._replace(
+            transform=lambda system: with_watch(system, levels, grid.t0, grid.dt),
+            keep=(SINCE, ENDED),
+        )
         named = {bare.system.labels[index]: level for index, level in levels.items()}
         given = None if lag is None else lags[0]
-        job = ranks.prepare(build, seed, below=named, lag=given)
+        job = ranks.prepare(request, below=named, lag=given)
         batch = ranks.execute(job, workers=workers, progress=progress)
         found = Findings.of(batch)
-        report(job, found)
+        diagnose(job, found)
     values = job.named(batch.values, job.axes)
-    earliest = np.asarray(grid.t0 + grid.dt * np.rint(values[_SINCE][..., 0] / grid.dt))
+    earliest = np.asarray(grid.t0 + grid.dt * np.rint(values[SINCE][..., 0] / grid.dt))
     return ExtinctionTimes(
         provenance=job.provenance,
-        times=np.where(values[_ENDED][..., 0] != 0, earliest, np.inf),
+        times=np.where(values[ENDED][..., 0] != 0, earliest, np.inf),
         earliest=earliest,
         lag=lags if bare.rows.given else float(lags[0]),
         t_span=(grid.t0, grid.t1),
@@ -175,16 +159,15 @@ def _lags(system: System, rows: Rows, watched: Mapping[int, float]) -> Floats:
 
     @functools.cache
     def reach(delay: Node) -> Any:
-        names = [node.value[0] for node in graph.ordered([delay]) if node.op == "parameter"]
-        count = rows.count if any(map(rows.touches, names)) else 1
+        count = rows.count if any(map(rows.touches, graph.parameter_names([delay]))) else 1
         return np.array([delay_of(rows.subject(row), delay).reach for row in range(count)])
 
     roots = [system.rates[index] for index in watched]
     longest: dict[Node, Any] = {graph.state(index): 0.0 for index in watched}
     for node in graph.ordered(roots):
         if carried := [longest[arg] for arg in node.args if arg in longest]:
-            own = reach(node.args[1]) if node.op == "delayed" else 0.0
-            longest[node] = functools.reduce(np.maximum, carried) + own
+            lag = reach(node.delay) if graph.is_delayed(node) else 0.0
+            longest[node] = functools.reduce(np.maximum, carried) + lag
     lags: Floats = functools.reduce(
         np.maximum, (longest.get(root, 0.0) for root in roots), np.zeros(rows.count)
     )
@@ -207,44 +190,3 @@ def _waits(lags: Floats, grid: Grid) -> Floats:
             "lag= if the far tail of a delay does not matter."
         )
     return steps * grid.dt
-
-
-def _watched(system: System, levels: Mapping[int, float], grid: Grid) -> System:
-    """`system` with the three added states, updated after every step and every jump."""
-    known = system.cache.setdefault("watched", {})
-    key = (tuple(levels.items()), grid.t0, grid.dt)
-    watched: System | None = known.get(key)
-    if watched is not None:
-        return watched
-    size = len(system.rates)
-    since, wait, ended = map(graph.state, range(size, size + 3))
-    now = apply("subtract", graph.TIME, graph.constant(grid.t0))
-    quiet = graph.combine(
-        "minimum",
-        [
-            apply("less", apply("absolute", graph.state(index)), graph.constant(level))
-            for index, level in levels.items()
-        ],
-    )
-    following = apply("add", now, graph.constant(grid.dt))
-    began = apply("where", quiet, apply("minimum", since, now), following)
-    lasted = apply("multiply", quiet, apply("less", wait, apply("subtract", now, began)))
-    check = {size: apply("where", ended, since, began), size + 2: apply("maximum", ended, lasted)}
-    stepped = {graph.state(index): value for index, value in system.after_step.items()}
-    after_step = dict(zip(check, graph.substitute(check.values(), stepped), strict=True))
-    looks = [Jump(time, check) for time in {grid.t0, *(jump.time for jump in system.jumps)}]
-    watched = replace(
-        system,
-        # A path that has ended stands still, so that what happens to it does not depend on how
-        # long the others in its block go on.
-        rates=tuple(apply("where", ended, graph.ZERO, rate) for rate in system.rates),
-        outputs={},
-        output_values=(),
-        jumps=tuple(sorted([*system.jumps, *looks], key=lambda jump: jump.time)),
-        after_step={**system.after_step, **after_step},
-        until=size + 2,
-    ).with_states(dict.fromkeys((_SINCE, _WAIT, _ENDED), 0.0))
-    if len(known) >= _CACHED_WATCHES:
-        known.clear()
-    known[key] = watched
-    return watched

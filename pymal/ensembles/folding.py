@@ -1,23 +1,20 @@
 """Stepping runs on threads and folding them into a tally, in order, without keeping them."""
 
-import threading
-from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import partial
 from typing import Any, TypeAlias
 
 from pymal.ensembles.moments import ENTRIES
 from pymal.ensembles.tally import Layout, Part, Tally, part_of, push
-from pymal.simulation.execution import execute, thread_count
-from pymal.simulation.incidents import Findings, raise_if_halted
-from pymal.simulation.job import Job
+from pymal.simulation.diagnostics import Findings, raise_if_halted
+from pymal.simulation.plan import Job
 from pymal.simulation.resources import available_memory, check_memory
+from pymal.simulation.scheduler import Team, execute, thread_count
 
 _Folded: TypeAlias = tuple[list[Part], Findings]
 
 # A tally grows a task at a time, so this is about what a SIGTERM loses.
 _TASK_SECONDS = 0.5
-_POLL_SECONDS = 0.02
 
 
 class StoppedError(Exception):
@@ -25,7 +22,9 @@ class StoppedError(Exception):
 
 
 def check_room(layout: Layout) -> None:
-    remedy = "Ask for fewer times with t_eval" + ", or split vary over calls" * (layout.rows > 1)
+    remedy = "Ask for fewer times with t_eval"
+    if layout.rows > 1:
+        remedy += ", or split vary over calls"
     check_memory(
         _fixed_bytes(layout) + _thread_bytes(layout),
         lambda: f"Summarising {layout.rows * layout.cells:,} values a path",
@@ -57,43 +56,14 @@ def fold(job: Job, tally: Tally, stop: int, workers: Any, tick: Callable[[float]
     threads = thread_count(job, len(runs), workers)
     if threads * _thread_bytes(layout) > 1 << 28:
         threads = max(1, min(threads, available_memory() // (2 * _thread_bytes(layout))))
-    tasks = _tasks(job, layout, runs, threads)
-    if threads == 1:
-        for task in tasks:
-            tally.add(*_run(job, layout, task, lambda n: tick(tally.runs.stop - runs.start + n)))
-        return
-
-    ended = threading.Event()
-    queue: deque[Future[_Folded]] = deque()
-    under_way: dict[int, float] = {}
-
-    def work(task: range) -> _Folded:
-        def note(done: float) -> None:
-            under_way[task.start] = done
-            if ended.is_set():
-                raise StoppedError
-
-        note(0)
-        return _run(job, layout, task, note)
-
-    def take_next() -> None:
-        while True:
-            tick(tally.runs.stop - runs.start + sum(under_way.copy().values()))
-            if wait([queue[0]], _POLL_SECONDS).done:
-                break
-        under_way.pop(tally.runs.stop, None)
-        tally.add(*queue.popleft().result())
-
-    with ThreadPoolExecutor(threads) as pool:
-        try:
-            for task in tasks:
-                queue.append(pool.submit(work, task))
-                if len(queue) > 2 * threads:
-                    take_next()
-            while queue:
-                take_next()
-        finally:
-            ended.set()
+    team = Team(
+        _tasks(job, layout, runs, threads),
+        lambda: partial(_run, job, layout),
+        take=lambda folded: tally.add(*folded),
+        progress=tick,
+        ahead=2 * threads + 1 if threads > 1 else 1,
+    )
+    team.run(threads)
 
 
 def _tasks(job: Job, layout: Layout, runs: range, threads: int) -> Iterator[range]:

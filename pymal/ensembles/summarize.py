@@ -18,12 +18,13 @@ from pymal.language.model import Model
 from pymal.parameters.fields import Floats
 from pymal.results.archive import Path
 from pymal.results.base import SeedLike
-from pymal.simulation.history import History
-from pymal.simulation.identity import identity_of
-from pymal.simulation.incidents import raise_if_halted, report
-from pymal.simulation.job import Job, prepare
-from pymal.simulation.ranks import Ranks, joined_levels
-from pymal.simulation.simulate import Backend, Method, OnNegative, described_rows
+from pymal.simulation.diagnostics import diagnose, raise_if_halted
+from pymal.simulation.methods import MethodName
+from pymal.simulation.mpi import Ranks, joined_levels
+from pymal.simulation.plan import Job
+from pymal.simulation.request import Backend, History, OnNegative, as_request
+from pymal.simulation.restart.identity import identity_of
+from pymal.simulation.simulate import described_rows
 
 # Ranks pool their work for a checkpoint this often at least: a SIGTERM loses what they have not.
 _LONGEST_ROUND_SECONDS = 10.0
@@ -37,7 +38,7 @@ def summarize(
     dt: float,
     paths: int | range,
     t_eval: ArrayLike | None = None,
-    method: Method | None = None,
+    method: MethodName | None = None,
     initial: Mapping[str, Any] | None = None,
     seed: SeedLike | None = None,
     vary: Mapping[str, Any] | None = None,
@@ -88,33 +89,17 @@ def summarize(
     ValueError
         If `checkpoint` is damaged or belongs to another run. It is left as it is.
     """
+    options = locals()
     with Ranks(comm) as ranks:
         if paths is None:
             raise InputTypeError("paths = None: give the number of paths to summarise.")
         levels = tuple(dict.fromkeys(as_probabilities("quantiles", quantiles).ravel().tolist()))
         file = Checkpoint(checkpoint) if checkpoint is not None and ranks.rank == 0 else None
         stored_seed, stored_simd = ranks.gather((file.seed, file.simd) if file else (None, None))[0]
-        job = ranks.prepare(
-            lambda agreed: prepare(
-                model,
-                t_span,
-                history,
-                dt=dt,
-                t_eval=t_eval,
-                method=method,
-                initial=initial,
-                paths=paths,
-                seed=agreed,
-                vary=vary,
-                events=events,
-                on_negative=on_negative,
-                backend=backend,
-                holds_paths=False,
-            ),
-            stored_seed if seed is None else seed,
-            quantiles=levels,
-            checkpoint=checkpoint is not None,
-        )
+        request = as_request(model, t_span, history, options)._replace(holds_paths=False)
+        if seed is None:
+            request = request._replace(seed=stored_seed)
+        job = ranks.prepare(request, quantiles=levels, checkpoint=checkpoint is not None)
         threads = ranks.workers(workers)
         cells = len(job.t) * sum(len(variable.indices) for variable in job.variables.values())
         layout = Layout.of(job.rows.count, job.paths_a_row, cells, quantiles=bool(levels))
@@ -131,7 +116,7 @@ def summarize(
         with ranks.progress(progress, job.plan.runs) as tick:
             work = _Work(job, ranks, threads, tally, file, tick or (lambda done: None))
             tally = work.finish(in_rounds=checkpoint is not None)
-        report(job, tally.findings)
+        diagnose(job, tally.findings)
         return _summary(job, tally, levels, identity)
 
 
@@ -221,9 +206,10 @@ def _summary(
     layout, times = tally.layout, len(job.t)
     moments: dict[str, Floats] = {}
     sketches = {}
+    sets = (layout.rows,) if job.rows.given else ()
     for name, variable in job.variables.items():
         cells = slice(variable.indices.start * times, variable.indices.stop * times)
-        shape = (*[layout.rows] * bool(job.rows.given), *variable.shape, times)
+        shape = (*sets, *variable.shape, times)
         moments[name] = tally.moments[:, :, cells].reshape(-1, *shape)
         if layout.points:
             layer = Layer(layout.paths, layout.error, tally.points[:, cells].reshape(*shape, -1))
@@ -231,7 +217,7 @@ def _summary(
     return Summary(
         provenance=job.provenance,
         t=job.t,
-        states=tuple(name for name in job.variables if name in job.system.states),
+        states=job.written.states,
         vary=described_rows(job),
         paths=(ascending(job.paths or range(1)),),
         negative_paths=tally.findings.negative_runs,

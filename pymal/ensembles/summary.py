@@ -15,8 +15,8 @@ from pymal.parameters.fields import Floats, as_numbers
 from pymal.plots.trajectories import BAND_QUANTILES, as_names, plot_trajectories
 from pymal.results.base import Labelled, Result, Seed
 from pymal.results.solution import label_series
-from pymal.simulation.identity import difference
-from pymal.simulation.ranks import joined_levels
+from pymal.simulation.mpi import joined_levels
+from pymal.simulation.restart.identity import difference
 
 
 class _ByName(dict[str, Floats]):

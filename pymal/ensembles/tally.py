@@ -14,7 +14,7 @@ import numpy as np
 from pymal.ensembles import sketch
 from pymal.ensembles.moments import ENTRIES, moments_of, pooled
 from pymal.parameters.fields import Floats
-from pymal.simulation.incidents import Findings
+from pymal.simulation.diagnostics import Findings
 
 # A leaf with fewer values than this costs more in Python than in arithmetic.
 _LEAF_VALUES = 1 << 19

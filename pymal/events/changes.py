@@ -5,7 +5,7 @@ from typing import Any
 from pymal.events.fields import End, Names, Time, TimedEvent, listed
 from pymal.language.model import Model
 from pymal.parameters import Rate
-from pymal.simulation.events import Change
+from pymal.transforms.schedule import Change
 
 
 class _ParameterEvent(TimedEvent):

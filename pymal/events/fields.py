@@ -9,7 +9,7 @@ from pymal.forcing.base import Forcing
 from pymal.forcing.times import undated
 from pymal.parameters import Component, Convert, as_number, as_numbers
 from pymal.parameters.component import values_of, walk
-from pymal.simulation.events import Event
+from pymal.transforms.schedule import Event
 
 
 def _time(name: str, given: Any) -> float:

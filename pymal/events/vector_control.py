@@ -11,9 +11,9 @@ from pymal.events.fields import End, OptionalNames, Rounds, TimedEvent
 from pymal.forcing.times import DAYS_A_UNIT, unit_name
 from pymal.language.model import Model
 from pymal.parameters import Probability, Rate
-from pymal.simulation.events import Change
 from pymal.symbolic import graph
 from pymal.symbolic.symbol import Symbol
+from pymal.transforms.schedule import Change
 
 _DAYS_BETWEEN_FEEDS = 3
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from pymal.fitting.error_models import LEAST_COUNT
 from pymal.fitting.runs import INVALID
-from pymal.fitting.scatter import LEAST_COUNT
 from pymal.fitting.search import Peak, Search
 from pymal.fitting.uncertainty import Information
 from pymal.parameters.fields import Floats
@@ -21,7 +21,7 @@ def has_converged(search: Search, peak: Peak) -> bool:
     from scipy.optimize import lsq_linear
 
     problem, coordinates = search.problem, search.coordinates
-    residuals, slopes = problem.scatter.residuals(problem.y, peak.means, peak.spread)
+    residuals, slopes = problem.error_model.residuals(problem.y, peak.means, peak.spread)
     jacobian = slopes[:, None] * peak.slopes
     room = np.clip([coordinates.low - peak.point, coordinates.high - peak.point], -0.1, 0.1)
     step = lsq_linear(jacobian, -residuals, bounds=tuple(room), method="bvls").x
@@ -142,26 +142,28 @@ def about_residuals(search: Search, peak: Peak) -> Iterator[str]:
     from scipy.special import chdtrc
 
     problem = search.problem
-    scatter, y = problem.scatter, problem.y
-    if scatter.whole and (missed := np.count_nonzero((y > 0) & (peak.means <= LEAST_COUNT))):
+    error_model, y = problem.error_model, problem.y
+    if error_model.whole and (missed := np.count_nonzero((y > 0) & (peak.means <= LEAST_COUNT))):
         yield (
             f"The fitted model expects no cases in {missed} rows that have some. Check the history "
             "and t0, or add a small background rate to the flow."
         )
     expected, observed = peak.means.sum(), y.sum()
     # A large overdispersion can absorb any such misfit, and leave the residuals looking well.
-    if scatter.whole and observed >= 20 and not 1 / 5 < expected / observed < 5:
+    if error_model.whole and observed >= 20 and not 1 / 5 < expected / observed < 5:
         yield (
             f"The fitted model expects {expected:.3g} cases in all, but the data hold "
             f"{observed:.0f}. If its states are shares, give population=; otherwise check "
             "reporting, the history and the bounds."
         )
-    squares = (y - peak.means) ** 2 / scatter.variance(peak.means, peak.spread)
+    squares = (y - peak.means) ** 2 / error_model.variance(peak.means, peak.spread)
     freedom = len(y) - len(peak.point)
     ratio = squares.sum() / max(freedom, 1)
     if not problem.fits_spread and ratio > 1.5 and chdtrc(freedom, squares.sum()) < 1e-4:
         remedy = (
-            f"fit {scatter.spread_name}" if scatter.spread_name else "use the negative binomial"
+            f"fit {error_model.spread_name}"
+            if error_model.spread_name
+            else "use the negative binomial"
         )
         yield (
             f"The data's variance around the fit is {ratio:.3g} times what the errors allow, so "
@@ -171,7 +173,7 @@ def about_residuals(search: Search, peak: Peak) -> Iterator[str]:
     residuals[problem.seen] = np.sign(y - peak.means) * np.sqrt(squares)
     pairs = residuals[..., 1:] * residuals[..., :-1]
     noise = math.sqrt(np.sum(pairs**2))
-    exact = problem.fits_spread and not scatter.whole and peak.spread <= 1e-5 * np.abs(y).max()
+    exact = problem.fits_spread and not error_model.whole and peak.spread <= 1e-5 * np.abs(y).max()
     if not exact and pairs.sum() > max(0.2 * squares.sum(), 4 * noise):
         yield (
             f"Successive residuals are correlated ({pairs.sum() / squares.sum():.2f}): the model "
@@ -183,7 +185,7 @@ def about_step(search: Search, peak: Peak) -> Iterator[str]:
     """Whether halving dt would move an estimate by a good part of its standard error."""
     problem = search.problem
     means = search.at_half_step(peak.point[None])[0]
-    variance = problem.scatter.variance(peak.means, peak.spread)
+    variance = problem.error_model.variance(peak.means, peak.spread)
     shift = math.sqrt(np.sum((means - peak.means) ** 2 / variance))
     if shift > 0.5 and np.abs(means - peak.means).max() > 1e-5 * np.abs(peak.means).max():
         yield (

@@ -10,19 +10,19 @@ from numpy.typing import ArrayLike
 from pymal.errors import InputError, InputTypeError, unknown_name
 from pymal.fitting.data import Observations, read_data, read_timing
 from pymal.fitting.dates import Calendar, Position
+from pymal.fitting.error_models import ERROR_MODELS
 from pymal.fitting.problem import Problem
 from pymal.fitting.runs import Runs
-from pymal.fitting.scatter import SCATTERS
 from pymal.fitting.unknowns import as_requests
 from pymal.forcing.times import unit_name
-from pymal.interventions.counter import Flow
 from pymal.language.model import Model
 from pymal.language.tracing import check_model
 from pymal.parameters import Range, as_number, as_numbers
 from pymal.parameters.fields import Floats
-from pymal.simulation.events import as_schedule
-from pymal.simulation.history import History
+from pymal.simulation.request import History
 from pymal.simulation.resources import as_count
+from pymal.transforms.counting import Flow
+from pymal.transforms.schedule import as_schedule
 
 Errors: TypeAlias = Literal["negative-binomial", "poisson", "normal"]
 Parameters: TypeAlias = Mapping[str, tuple[float | None, float | None] | None] | Sequence[str]
@@ -70,15 +70,15 @@ class LogLikelihood:
         workers: int | None = None,
     ) -> None:
         check_model(model)
-        if not isinstance(errors, str) or errors not in SCATTERS:
-            raise unknown_name("choice", errors, SCATTERS, "errors")
+        if not isinstance(errors, str) or errors not in ERROR_MODELS:
+            raise unknown_name("choice", errors, ERROR_MODELS, "errors")
         if (flow is not None and state is not None) or not isinstance(state, str | None):
             raise InputTypeError("Give either flow=, or state= with a state's or an output's name.")
         people = as_numbers("population", population)
         Range(0.0, open_low=True).check("population", people.sum())
         Range(0.0).check("population", people)
         calendar = Calendar(origin, _time_unit(model, time_unit), period, dated)
-        whole = SCATTERS[errors].whole
+        whole = ERROR_MODELS[errors].whole
         observations = read_data(data, times, edges, calendar, counted=state is None, whole=whole)
         runs = Runs(
             model=model,
@@ -151,7 +151,9 @@ class LogLikelihood:
             raise InputError(f"quantiles = {quantiles!r}: give probabilities between 0 and 1.")
         spreads = np.broadcast_to(problem.spread(rows), (len(rows), 1))[:, 0]
         q = levels.reshape(*levels.shape, *[1] * (means.ndim - 1))
-        by_set = [problem.scatter.quantile(q, m, s) for m, s in zip(means, spreads, strict=True)]
+        by_set = [
+            problem.error_model.quantile(q, m, s) for m, s in zip(means, spreads, strict=True)
+        ]
         return np.asarray(by_set[0]) if single else np.stack(by_set, axis=levels.ndim)
 
     def _rows(self, values: Any) -> tuple[Floats, bool]:

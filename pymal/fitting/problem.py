@@ -9,8 +9,8 @@ import numpy as np
 from pymal.errors import InputError
 from pymal.fitting.data import Observations
 from pymal.fitting.dates import Calendar, are_periods, as_dates, check_spacing, holds_dates
+from pymal.fitting.error_models import ERROR_MODELS, LEAST_COUNT
 from pymal.fitting.runs import INVALID, MISUSE, Runs
-from pymal.fitting.scatter import LEAST_COUNT, SCATTERS
 from pymal.fitting.unknowns import Coordinates, as_columns, read_unknowns
 from pymal.parameters import Range, as_number
 from pymal.parameters.fields import Floats
@@ -42,7 +42,7 @@ class Problem:
         own: dict[str, Any],
     ) -> None:
         self.runs, self.data, self._population = runs, data, population
-        self.errors, self.scatter = errors, SCATTERS[errors]
+        self.errors, self.error_model = errors, ERROR_MODELS[errors]
         self.seen = ~np.isnan(data.values)
         self.y = data.values[self.seen]
         self._read_parameters(requests, own)
@@ -58,7 +58,7 @@ class Problem:
         label = {name: f"observation.{name}" if name in taken else name for name in own}
         self._own = {label[name]: name for name in own}
         self.fixed = {n: as_number(n, value) for n, value in own.items() if value is not None}
-        spread = self.scatter.spread_name
+        spread = self.error_model.spread_name
         for name in own.keys() - {"reporting", spread}:
             if name in self.fixed or label[name] in requests:
                 raise InputError(f"errors={self.errors!r} has no {name}: leave it out.")
@@ -131,7 +131,7 @@ class Problem:
         return {name: column for name, column in columns.items() if name not in self._own}
 
     def spread(self, rows: Floats) -> Any:
-        fixed = self.fixed.get(self.scatter.spread_name or "", 0.0)
+        fixed = self.fixed.get(self.error_model.spread_name or "", 0.0)
         return rows[:, -1:] if self.fits_spread else fixed
 
     def expected(self, values: Floats, spans: Floats, *, warn: bool = True) -> Floats:
@@ -165,7 +165,7 @@ class Problem:
             means = shares * by_group
             if self.data.values.ndim == 1:
                 means = means.sum(axis=1)
-            if self.scatter.whole:
+            if self.error_model.whole:
                 flat = means.reshape(len(means), -1)
                 # Interpolation can take a count that is truly zero slightly below it.
                 negative = flat.min(axis=1) < -1e-3 * max(1.0, self.y.mean())
@@ -175,5 +175,5 @@ class Problem:
 
     def score(self, means: Floats, spread: Any) -> Any:
         with np.errstate(all="ignore"):
-            scores = self.scatter.log_density(self.y, means, spread).sum(axis=-1)
+            scores = self.error_model.log_density(self.y, means, spread).sum(axis=-1)
         return np.where(np.isfinite(scores), scores, -math.inf)

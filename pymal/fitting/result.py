@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from pymal.errors import InputError
 from pymal.fitting.data import read_data
 from pymal.fitting.dates import Calendar, Position
+from pymal.fitting.error_models import ERROR_MODELS
 from pymal.fitting.likelihood import LogLikelihood, problem_of
 from pymal.fitting.problem import Problem
-from pymal.fitting.scatter import SCATTERS
 from pymal.fitting.unknowns import split
 from pymal.language.model import Model
 from pymal.language.tracing import check_model
@@ -22,7 +22,7 @@ from pymal.parameters import lookup
 from pymal.parameters.fields import Floats
 from pymal.plots.fit import Series, plot_fit
 from pymal.results.base import Labelled, Result
-from pymal.simulation.history import History
+from pymal.simulation.request import History
 
 AnyModel = TypeVar("AnyModel", bound=Model)
 
@@ -231,7 +231,7 @@ class Fit(Result):
     def _series(self, curve: str, dots: str, spans: Floats, seen: Floats, means: Floats) -> Series:
         tails = np.reshape([1 - self.level, 1 + self.level], (2, 1, 1)) / 2
         seen, means = np.atleast_2d(seen, means)
-        low, high = SCATTERS[self.errors].quantile(tails, means, self.spread)
+        low, high = ERROR_MODELS[self.errors].quantile(tails, means, self.spread)
         gaps = np.flatnonzero((spans[1:, 0] > spans[:-1, 1]) & (spans[1:, 1] > spans[1:, 0])) + 1
         return Series(curve, dots, self._on_axis(spans.mean(axis=1)), gaps, seen, means, low, high)
 

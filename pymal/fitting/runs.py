@@ -11,17 +11,18 @@ import numpy as np
 from pymal.delays import Constant
 from pymal.errors import InputError, InputTypeError, ModelError, collecting_warnings, unknown_name
 from pymal.fitting.unknowns import allowed_range, check_data, is_data
-from pymal.interventions.counter import COUNT_STATES, Counter, Flow
-from pymal.language.binding import delay_of
 from pymal.language.model import Model
+from pymal.language.values import delay_of
 from pymal.parameters import Component, Range, as_numbers, lookup
 from pymal.parameters.fields import Floats
-from pymal.simulation.events import Schedule
-from pymal.simulation.execution import execute
-from pymal.simulation.history import History
-from pymal.simulation.incidents import Findings, report
-from pymal.simulation.job import Job, prepare
+from pymal.simulation.diagnostics import Findings, diagnose
+from pymal.simulation.grid import make_grid
+from pymal.simulation.plan import Job, prepare
+from pymal.simulation.request import History, Request
+from pymal.simulation.scheduler import execute
 from pymal.simulation.surplus import warn_of_surplus
+from pymal.transforms.counting import COUNT_STATES, Counter, Flow
+from pymal.transforms.schedule import Schedule
 
 # What bad values raise, in a model's checks or in a function that gives the history.
 INVALID = (ValueError, ArithmeticError)
@@ -110,7 +111,7 @@ class Runs:
             batch = execute(job, workers=self.workers)
             found = Findings.of(batch)
             if warn or found.failure:
-                report(job, found)
+                diagnose(job, found)
             parts.append(self._read(job, batch.values, spans))
         return np.asarray(np.concatenate(parts)[np.argsort(np.concatenate(batches))])
 
@@ -150,7 +151,7 @@ class Runs:
         steps = np.zeros(len(next(iter(vary.values()), [0])))
         with contextlib.suppress(*INVALID):
             job = self._job(spans, {n: c[:1] for n, c in vary.items()}, _for_trials(self.history))
-            delays = {term.args[1] for term in job.system.delayed_terms}
+            delays = job.system.delays
             for row in range(len(steps) if delays else 0):
                 with contextlib.suppress(*INVALID):
                     model = self.model.replace(**{name: c[row] for name, c in own.items()})
@@ -165,19 +166,20 @@ class Runs:
                 f"t = {spans.min():.12g} comes before the run starts, at t0 = {self.t0:.12g}: give "
                 "an earlier t0, or leave those rows out."
             )
-        job = prepare(
+        end = float(spans.max()) if spans.max() > self.t0 else self.t0 + self.dt
+        request = Request(
             self.model,
-            (self.t0, float(spans.max()) if spans.max() > self.t0 else self.t0 + self.dt),
+            make_grid((self.t0, end), self.dt),
             history,
-            dt=self.dt,
             t_eval=np.unique(spans),
             initial=self.initial,
             vary=vary or None,
-            events=self.schedule.events if self.schedule else (),
+            schedule=self.schedule,
             transform=None if self.flow is None else Counter(self.model, self.flow),
-            keep=COUNT_STATES if self.state is None else [self.state],
+            keep=COUNT_STATES if self.state is None else (self.state,),
             stop_on_failure=False,
         )
+        job = prepare(request)
         if job.noises:
             raise ModelError(
                 f"The noise {', '.join(job.noises[:5])} is on, but this likelihood is that of a "

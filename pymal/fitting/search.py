@@ -123,7 +123,7 @@ class Search:
         """The nearest peak with the coordinate `held` kept, until steps gain below `tolerance`."""
         from scipy.optimize import least_squares
 
-        scatter, y = self.problem.scatter, self.problem.y
+        error_model, y = self.problem.error_model, self.problem.y
         free = np.arange(len(start)) != held
         low, high = self.coordinates.low[free], self.coordinates.high[free]
         start = start.copy()
@@ -142,10 +142,10 @@ class Search:
             return known[x.tobytes()]
 
         def residuals(x: Floats, spread: float) -> Floats:
-            return scatter.residuals(y, at(x).means, spread)[0]
+            return error_model.residuals(y, at(x).means, spread)[0]
 
         def jacobian(x: Floats, spread: float) -> Floats:
-            return scatter.residuals(y, at(x).means, spread)[1][:, None] * at(x).slopes[:, free]
+            return error_model.residuals(y, at(x).means, spread)[1][:, None] * at(x).slopes[:, free]
 
         spread, score = self.best_spread(at(x).means)
         for _ in range(_MOST_ROUNDS if free.any() else 0):
@@ -192,7 +192,7 @@ class Search:
 
     def spread_limits(self) -> tuple[float, float]:
         problem = self.problem
-        least, most = problem.scatter.spread_range(problem.y)
+        least, most = problem.error_model.spread_range(problem.y)
         low, high = problem.bounds[-1]
         return float(np.clip(least, low, high)), float(np.clip(most, low, high))
 
@@ -200,7 +200,7 @@ class Search:
         """The overdispersion or sd that suits these means best, and the log-likelihood."""
         problem = self.problem
         if not (problem.fits_spread and np.isfinite(means).all()):
-            spread = problem.fixed.get(problem.scatter.spread_name or "", 1.0)
+            spread = problem.fixed.get(problem.error_model.spread_name or "", 1.0)
             return spread, float(problem.score(means, spread))
         from scipy.optimize import minimize_scalar
 

@@ -40,7 +40,7 @@ class Information(NamedTuple):
 
 
 def information(search: Search, peak: Peak) -> Information:
-    deviations = np.sqrt(search.problem.scatter.variance(peak.means, peak.spread))
+    deviations = np.sqrt(search.problem.error_model.variance(peak.means, peak.spread))
     effects = peak.slopes / deviations[:, None]
     strength = np.linalg.norm(effects, axis=0)
     idle = strength <= 1e-10 * np.linalg.norm(peak.means / deviations)

@@ -1,10 +1,12 @@
 """Which Wiener processes act, and on what."""
 
 from collections.abc import Callable
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
+from pymal.caching import kept, kept_by_arguments
 from pymal.language.system import System
 from pymal.symbolic import graph
 from pymal.symbolic.calculus import differentiate, evaluate
@@ -23,36 +25,37 @@ _ZERO_IF_ALL = {
 }
 
 
+@kept
 def diffusion(system: System) -> dict[str, dict[int, Node]]:
     """For each noise, its coefficient in the equation of each state that it enters."""
-    if "diffusion" not in system.cache:
-        found: dict[str, dict[int, Node]] = {name: {} for name in system.noises}
-        for index, rate in enumerate(system.rates):
-            noisy = graph.ordered([rate], lambda node: not node.depends & graph.ON_NOISE)
-            quiet = {node: graph.ZERO for node in noisy if not node.depends & graph.ON_NOISE}
-            for node in noisy:
-                if node.op == "noise":
-                    (found[node.value][index],) = differentiate([rate], quiet | {node: graph.ONE})
-        system.cache["diffusion"] = found
-    coefficients: dict[str, dict[int, Node]] = system.cache["diffusion"]
-    return coefficients
+    found: dict[str, dict[int, Node]] = {name: {} for name in system.noises}
+    for index, rate in enumerate(system.rates):
+        noisy = graph.ordered([rate], lambda node: not node.depends & graph.ON_NOISE)
+        quiet = {node: graph.ZERO for node in noisy if not node.depends & graph.ON_NOISE}
+        for node in noisy:
+            if node.op == "noise":
+                (found[node.value][index],) = differentiate([rate], quiet | {node: graph.ONE})
+    return found
 
 
 def active_noises(system: System, leaf: Callable[[Node], Any]) -> tuple[str, ...]:
     """The noises whose intensity is not zero. `leaf` gives parameters, as numbers or arrays."""
     if not system.noises:
         return ()
-    if "intensities" not in system.cache:
-        roots = [node for by_state in diffusion(system).values() for node in by_state.values()]
-        order = _products(roots)
-        system.cache["intensities"] = order, [node for node in order if not node.depends]
-    order, factors = system.cache["intensities"]
-    values = evaluate(factors, leaf)
-    zero = {
-        node
-        for node, value in zip(factors, values, strict=True)
-        if not (value if isinstance(value, float) else np.any(value))
-    }
+    factors = _products(system)[1]
+    values = [leaf(n) for n in factors] if _are_plain(system) else evaluate(factors, leaf)
+    return _active(system, tuple([not (v if type(v) is float else np.any(v)) for v in values]))
+
+
+@kept
+def _are_plain(system: System) -> bool:
+    return all(node.op == "parameter" for node in _products(system)[1])
+
+
+@kept_by_arguments(16)
+def _active(system: System, vanishing: tuple[bool, ...]) -> tuple[str, ...]:
+    order, factors = _products(system)
+    zero = set(compress(factors, vanishing))
     for node in order:
         if not node.depends:
             continue
@@ -65,12 +68,15 @@ def active_noises(system: System, leaf: Callable[[Node], Any]) -> tuple[str, ...
     )
 
 
-def _products(roots: list[Node]) -> list[Node]:
-    """The nodes through which a zero can reach `roots`, operands first."""
+@kept
+def _products(system: System) -> tuple[list[Node], list[Node]]:
+    """The nodes through which a zero can reach a noise's coefficient, and those of parameters."""
+    roots = [node for by_state in diffusion(system).values() for node in by_state.values()]
     order = graph.ordered(roots)
     wanted = set(roots)
     for node in reversed(order):
         if node in wanted and node.depends:
             positions = _ZERO_IF_ANY.get(node.op) or _ZERO_IF_ALL.get(node.op, ())
             wanted.update(node.args[i] for i in positions)
-    return [node for node in order if node in wanted]
+    order = [node for node in order if node in wanted]
+    return order, [n for n in order if not n.depends and (n is graph.ZERO or n.op != "constant")]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymal.language.binding import delay_of, leaf_value
+from pymal.language.values import delay_of, leaf_value
 from pymal.parameters import Component
 from pymal.parameters.fields import Floats
 from pymal.symbolic import graph

@@ -16,12 +16,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymal.caching import kept, kept_by_arguments
 from pymal.delays import Constant
 from pymal.delays.inside import Inside
 from pymal.errors import InputError, ModelError
-from pymal.language.binding import delay_of
 from pymal.language.resting import SMALL_TRIALS, TRIALS, at_rest, factored, trials
 from pymal.language.system import System
+from pymal.language.values import delay_of
 from pymal.parameters import Component
 from pymal.parameters.fields import Floats
 from pymal.symbolic import graph
@@ -82,9 +83,7 @@ def stages_of(system: System, model: Component, *, uninfected: bool = False) -> 
 
     With `uninfected`, also the other stages in which a surplus would last for ever.
     """
-    readings = _all_readings(system, infected=True)
-    if uninfected:
-        readings = readings + _all_readings(system, infected=False)
+    readings = _of_infected(system) + _of_uninfected(system) if uninfected else _of_infected(system)
     if not readings:
         return {}
     infected = set(system.infected)
@@ -105,7 +104,7 @@ def stages_of(system: System, model: Component, *, uninfected: bool = False) -> 
         matched = np.abs(left[np.isfinite(size)]) <= 1e-11 * size[np.isfinite(size)]
         content = content[:SMALL_TRIALS]
         # S' = -F + delayed(F) matches too, but it is what a stage leaves over.
-        counts = (content >= 0).all() and (stage.index in infected or content.any())
+        counts = stage.index in infected or ((content >= 0).all() and content.any())
         if counts and len(matched) and matched.all():
             found.setdefault(stage.index, stage)
     return found
@@ -116,17 +115,15 @@ def with_contents(system: System, stages: Mapping[int, Stage]) -> System:
 
     It has the same equilibria, but for those with a surplus. It is not for stepping.
     """
-    if not stages:
-        return system
-    key = ("with contents", *stages.values())
-    if key not in system.cache:
-        rates = tuple(
-            apply("subtract", stages[i].content, graph.state(i)) if i in stages else rate
-            for i, rate in enumerate(system.drift)
-        )
-        system.cache[key] = replace(system, rates=rates)
-    found: System = system.cache[key]
-    return found
+    return _with_contents(system, stages) if stages else system
+
+
+@kept_by_arguments(4, lambda stages: tuple(stages.values()))
+def _with_contents(system: System, stages: Mapping[int, Stage]) -> System:
+    rates = list(system.drift)
+    for index, stage in stages.items():
+        rates[index] = apply("subtract", stage.content, graph.state(index))
+    return replace(system, rates=tuple(rates))
 
 
 def shedding(system: System, stages: Mapping[int, Stage], dt: float) -> System:
@@ -156,33 +153,70 @@ def _waits_allow(
     return True
 
 
-def _all_readings(system: System, *, infected: bool) -> list[Stage]:
-    key = ("stages", infected)
-    if key not in system.cache:
-        others = sorted(set(system.nonnegative) - set(system.infected))
-        chosen = system.infected if infected else others
-        system.cache[key] = [s for i in chosen for s in _readings(i, system.drift[i])]
-    readings: list[Stage] = system.cache[key]
-    return readings
+@kept
+def _of_infected(system: System) -> list[Stage]:
+    return [stage for index in system.infected for stage in _readings(index, system.drift)]
 
 
-def _readings(index: int, rate: Node) -> Iterator[Stage]:
-    """A stage for each death rate that the equation suggests."""
-    if not rate.depends & graph.ON_PAST:
+@kept
+def _of_uninfected(system: System) -> list[Stage]:
+    others = sorted(set(system.nonnegative) - set(system.infected))
+    return [stage for index in others for stage in _readings(index, system.drift)]
+
+
+def _readings(index: int, rates: Sequence[Node]) -> Iterator[Stage]:
+    """The state as a stage by itself, and then as the rest of one that began in other states."""
+    if not rates[index].depends & graph.ON_PAST:
         return
-    own = graph.state(index)
-    parts = summands(Summand(1, ONE, rate))
-    losses = [p for p in parts if p.amount is own and p.sign < 0 and not p.marked]
-    flows = [p for p in parts if p not in losses]
+    own, parts = graph.state(index), summands(Summand(1, ONE, rates[index]))
+    yield from _with_each_loss(index, [], parts)
+    earlier = [p.amount for p in parts if p.sign > 0 and p.amount.op == "state" and not p.marked]
+    feeders = {
+        state: summands(Summand(1, ONE, rates[state.value]))
+        for state in earlier[:_FEW_SUMMANDS]
+        if state is not own and rates[state.value].depends & graph.ON_PAST
+    }
+    together = [part for group in feeders.values() for part in group]
+    if feeders and not any(part.amount is own and not part.marked for part in together):
+        yield from _with_each_loss(index, list(feeders), parts + together)
+
+
+def _with_each_loss(index: int, others: list[Node], parts: list[Summand]) -> Iterator[Stage]:
+    """A stage for each death rate that the summands of its rate suggest."""
+    members = [graph.state(index), *others]
+    losses = [p for p in parts if p.amount is members[0] and p.sign < 0 and not p.marked]
+    flows = [p for p in parts if p not in losses and (p.marked or p.amount not in others)]
     one_way = len({part.sign for part in flows}) == 1
     if len(flows) < 2 or (one_way and len(flows) > _FEW_SUMMANDS):
         return
     gains = [part for part in flows if part.sign > 0]
     all_new = bool(gains) and all(part.marked or _holds_mark(part.amount) for part in gains)
-    mortalities = [part.amount.args[2] for part in flows if graph.is_delayed(part.amount)]
+    mortalities = [part.amount.mortality for part in flows if graph.is_delayed(part.amount)]
     for loss in dict.fromkeys([graph.total([part.factor for part in losses]), *mortalities[-2:]]):
-        if stage := _stage(index, loss, [*parts, Summand(1, loss, own)], all_new):
-            yield stage
+        if stage := _stage(index, loss, [*parts, *(Summand(1, loss, x) for x in members)], all_new):
+            yield replace(stage, content=apply("subtract", stage.content, graph.total(others)))
+
+
+@kept
+def drained_by_infection(system: System) -> list[int]:
+    """The infected states from which a delayed flow of new infections is subtracted."""
+
+    def is_infection(node: Node) -> bool:
+        """Whether it is marked, or is a product of amounts, as a meeting of two is."""
+        varying = [bool(arg.depends & graph.ON_STATE) for arg in node.args]
+        return node.op == "infection" or (node.op == "multiply" and all(varying))
+
+    return [
+        index
+        for index in system.infected
+        if system.drift[index].depends & graph.ON_PAST
+        and any(
+            part.sign < 0
+            and _only_lagged(part.amount)
+            and (part.marked or any(map(is_infection, graph.ordered([part.amount]))))
+            for part in summands(Summand(1, ONE, system.drift[index]))
+        )
+    ]
 
 
 def _holds_mark(node: Node) -> bool:
@@ -267,8 +301,8 @@ def _undelayed(part: Summand, loss: Node) -> tuple[Summand, _Wait] | None:
         # Papers print S(t - T) I(t - T): the whole product, moved by its shortest lag.
         product = apply("multiply", part.factor, part.amount)
         terms = [node for node in _surface(product) if graph.is_delayed(node)]
-        delays = list(dict.fromkeys(term.args[1] for term in terms))
-        if any(term.args[2].depends or term.args[1].op == "law" for term in terms):
+        delays = list(dict.fromkeys(term.delay for term in terms))
+        if any(term.mortality.depends or term.delay.op == "law" for term in terms):
             return None
         delay, mortality = graph.combine("minimum", delays), ZERO
         later = {clock: apply("add", clock, delay) for clock in graph.CLOCKS}

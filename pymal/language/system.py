@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from pymal.symbolic import graph
-from pymal.symbolic.graph import Node
+from pymal.symbolic.graph import DelayTerm, Node
 from pymal.symbolic.symbol import Symbol, as_symbol
 
 
@@ -89,8 +89,9 @@ class System:
         output times may then just repeat the last values.
     rescaling
         See `Rescaling`.
-    cache
-        Whatever is derived from this system and should live as long as it does.
+    under_events
+        Where there are events, what was traced: the model with an expression for each changed
+        parameter.
     """
 
     states: Mapping[str, Variable]
@@ -105,7 +106,7 @@ class System:
     after_step: Mapping[int, Node] = field(default_factory=dict)
     until: int | None = None
     rescaling: Rescaling | None = None
-    cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+    under_events: Any = None
 
     @cached_property
     def nodes(self) -> list[Node]:
@@ -127,9 +128,14 @@ class System:
         return tuple(graph.substitute(self.rates, silent))
 
     @cached_property
-    def delayed_terms(self) -> tuple[Node, ...]:
+    def delayed_terms(self) -> tuple[DelayTerm, ...]:
         """Each delayed term, after those that it holds."""
         return tuple(filter(graph.is_delayed, self.nodes))
+
+    @cached_property
+    def delays(self) -> tuple[Node, ...]:
+        """The distinct delays of the delayed terms."""
+        return tuple(dict.fromkeys(term.delay for term in self.delayed_terms))
 
     @cached_property
     def labels(self) -> list[str]:

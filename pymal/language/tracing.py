@@ -2,15 +2,14 @@
 
 import contextlib
 import math
-import threading
 import traceback
-from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymal import limits
+from pymal.caching import Cache, kept
 from pymal.errors import InputError, InputTypeError, LimitError, ModelError, unknown_name, warn
 from pymal.forcing.base import Forcing
 from pymal.forcing.units import wrong_unit
@@ -40,9 +39,7 @@ class _Traced(NamedTuple):
     vectors_agree: bool
 
 
-_CACHED_SYSTEMS = 64
-_systems: OrderedDict[Hashable, _Traced] = OrderedDict()
-_lock = threading.Lock()
+_systems = Cache[_Traced](64)
 # What NumPy, pandas, polars and dicts say of an index that is a symbol.
 _SIGNS_OF_LOOKUP = (
     "only integers, slices", "arrays used as indices", "unhashable type: 'Symbol'", "<symbol of",
@@ -69,16 +66,9 @@ def trace(model: Model, shapes: Shapes | None = None, *, of_history: bool = Fals
                 f"groups: give {size} values, or one for all."
             )
     key = (structure(model), tuple(model.states), frozenset(known.items()))
-    with _lock:
-        entry = _systems.get(key)
-        if entry:
-            _systems.move_to_end(key)
+    entry = _systems.get(key)
     if entry is None or entry.captured.changed():
-        entry = _examined(model, known)
-        with _lock:
-            _systems[key] = entry
-            if len(_systems) > _CACHED_SYSTEMS:
-                _systems.popitem(last=False)
+        entry = _systems.put(key, _examined(model, known))
     for message in entry.warnings:
         warn(message)
     # Vectors of one length in both a parameter and the history are no accident.
@@ -122,15 +112,14 @@ def structure(value: Any) -> Hashable:
         return tuple(map(structure, value))
     if not isinstance(value, Component):
         return type(value).__name__, hashable(value)
-    if value._opaque:
-        return float
-    if "_structure" not in value.__dict__:
-        parts = (
-            structure(v) for name, v in values_of(value).items() if not value._fields[name].data
-        )
-        value.__dict__["_structure"] = (type(value), *parts)
-    key: Hashable = value.__dict__["_structure"]
-    return key
+    return float if value._opaque else _structure_of(value)
+
+
+@kept
+def _structure_of(component: Component) -> Hashable:
+    fields, values = component._fields, values_of(component).items()
+    parts = [float if type(v) is float else structure(v) for n, v in values if not fields[n].data]
+    return type(component), *parts
 
 
 def symbolic(value: Any, path: str = "") -> Any:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from malcore._core import Bank
 from pymal.language.system import System
 from pymal.symbolic import graph
-from pymal.symbolic.graph import Node, apply
+from pymal.symbolic.graph import DelayTerm, Node, apply
 
 # Parameters that the run supplies. A model's own never start with a space.
 BASELINE_TIME = graph.parameter(" baseline time")
@@ -40,7 +40,7 @@ class Channel(NamedTuple):
 class Wiring:
     """A system's channels, with the rate of each gauge that they add to its states."""
 
-    terms: tuple[Node, ...]
+    terms: tuple[DelayTerm, ...]
     channels: list[Channel]
     gauge_rates: list[Node]
 
@@ -55,7 +55,7 @@ class Wiring:
         def rule(node: Node, args: list[Node]) -> Node | None:
             if node.op in graph.MARKS:
                 return args[0]
-            if node.op != "delayed":
+            if not graph.is_delayed(node):
                 return None
             c = number[node]
             channel = self.channels[c]
@@ -86,8 +86,8 @@ def wire(system: System) -> Wiring:
     gauges: dict[Node, tuple[int, Node]] = {}
     channels = []
     for term in terms:
-        expression, delay, mortality = term.args
-        read = graph.ordered([expression, mortality], graph.is_delayed)
+        mortality = term.mortality
+        read = graph.ordered([term.expression, mortality], graph.is_delayed)
         gauge = -1
         if mortality.depends:
             (baseline,) = graph.substitute([mortality], dict.fromkeys(graph.CLOCKS, BASELINE_TIME))
@@ -95,10 +95,10 @@ def wire(system: System) -> Wiring:
             gauge, mortality = gauges.setdefault(mortality, new)[0], baseline
         channels.append(
             Channel(
-                delay,
+                term.delay,
                 graph.rewrite([mortality], lambda n, a: a[0] if n.op in graph.MARKS else None)[0],
                 gauge,
-                inner=tuple(number[node] for node in read if node.op == "delayed"),
+                inner=tuple(number[node] for node in read if graph.is_delayed(node)),
                 states=frozenset(node.value for node in read if node.op == "state"),
                 tables=frozenset(node.value for node in read if node.op == "table"),
             )

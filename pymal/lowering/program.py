@@ -1,12 +1,12 @@
 """The sections of the core's program, from a system."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from malcore._core import Bank, Program, Section
+from pymal.caching import kept
 from pymal.language.system import System
 from pymal.lowering.assembly import Assignments, Place, assemble, hoistable
 from pymal.lowering.channels import Channel, Wiring, wire
@@ -33,17 +33,10 @@ class Lowered:
     channels: tuple[Channel, ...]
     settings: NDArray[np.int64]
     unsteady: tuple[int, ...]
-    cache: dict[Any, Any] = field(default_factory=dict, repr=False)
 
 
+@kept
 def lower(system: System) -> Lowered:
-    if "lowered" not in system.cache:
-        system.cache["lowered"] = _lower(system)
-    lowered: Lowered = system.cache["lowered"]
-    return lowered
-
-
-def _lower(system: System) -> Lowered:
     wiring = wire(system)
     sections = _sections(system, wiring)
     distinct = dict.fromkeys(sections.values())
@@ -92,7 +85,9 @@ def _sections(system: System, wiring: Wiring) -> dict[int, Assignments]:
         sections[Section.EULER + own] = into(Bank.RESULT, rates[count:]) + record
 
     # Between grid points an output reads its delayed terms interpolated, not summed afresh.
-    observed = {term: graph.port(Bank.DELAYED, c) for c, term in enumerate(wiring.terms)}
+    observed: dict[Node, Node] = {
+        term: graph.port(Bank.DELAYED, c) for c, term in enumerate(wiring.terms)
+    }
     outputs = graph.rewrite(
         system.output_values,
         lambda node, args: args[0] if node.op in graph.MARKS else observed.get(node),

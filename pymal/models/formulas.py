@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymal.analysis.equilibrium import endemic
+from pymal.analysis.equilibria import endemic
 from pymal.delays import Distribution, as_distribution
 from pymal.errors import AnalysisError, InputError, InputTypeError
 from pymal.forcing import Forcing

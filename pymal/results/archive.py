@@ -20,7 +20,7 @@ from numpy.lib import format as npy
 from malcore import __version__
 from pymal import limits
 from pymal.errors import FileFormatError, InputError, InputTypeError, LimitError
-from pymal.results.tree import ARRAY_KINDS, HEADER, UnknownRecordError, decode, encode
+from pymal.results.plain import ARRAY_KINDS, HEADER, UnknownRecordError, decode, encode
 
 FORMAT = "pymal"
 FORMAT_VERSION = 1

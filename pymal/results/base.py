@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from malcore import __version__
+from pymal.caching import kept
 from pymal.errors import FileFormatError
 from pymal.parameters import Component
 from pymal.parameters.component import values_of
@@ -46,17 +47,19 @@ class Provenance:
 
     @classmethod
     def of(cls, model: Component, **run: Any) -> "Provenance":
-        if "_described" not in model.__dict__:
-            numbers = model.parameters()
-            others = {n: repr(v) for n, v in values_of(model).items() if n not in numbers}
-            model.__dict__["_described"] = numbers | others
-        return cls(model=type(model).__name__, parameters=dict(model.__dict__["_described"]), **run)
+        return cls(model=type(model).__name__, parameters=dict(_described(model)), **run)
 
     def _attributes(self) -> dict[str, Any]:
         """As flat attributes, of the types that netCDF and Parquet files can hold."""
         run = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "parameters"}
         named = run | {f"parameters.{name}": value for name, value in self.parameters.items()}
         return {name: _attribute(value) for name, value in named.items() if value is not None}
+
+
+@kept
+def _described(model: Component) -> dict[str, Any]:
+    numbers = model.parameters()
+    return numbers | {name: repr(v) for name, v in values_of(model).items() if name not in numbers}
 
 
 def _attribute(value: Any) -> Any:

@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymal.errors import InputError, InputTypeError, unknown_name
 from pymal.language.system import System, Variable
+from pymal.lowering.program import Lowered
 from pymal.parameters.fields import Floats, as_number, as_numbers
 from pymal.simulation.grid import Grid
+from pymal.simulation.inputs import Inputs
+from pymal.simulation.methods import Storage
 from pymal.simulation.resources import check_memory
 from pymal.simulation.rows import Rows
-
-History: TypeAlias = Mapping[str, Any] | Callable[[Any], Mapping[str, Any] | None]
-"""State name -> number, vector or function of t; or a function of the model that returns this."""
 
 # Below this many times, calling a function once for each costs less than testing it on an array.
 _FEW_TIMES = 64
@@ -74,14 +75,31 @@ class Start:
                 if name not in states:
                     raise unknown_name("state", name, states, where)
 
-    def arrays(
-        self, system: System, size: int, grid: Grid, phases: int, lookback: Callable[[range], int]
+    def past(self, system: System, lowered: Lowered, inputs: Inputs, grid: Grid) -> Past:
+        size, storage = lowered.program.states, inputs.method.storage
+        if self._plain and len(self._plain) == len(system.states) == size:
+            now = np.array([[self._plain[name] for name in system.states]])
+            past = Past(now, now, [], _no_samples(storage.phases))
+        else:
+            past = self._arrays(system, size, grid, storage, partial(_lookback, lowered, inputs))
+        if not lowered.unsteady:
+            return past
+        # Time itself enters a delayed term, so the core must walk through its past.
+        missing = max(inputs.lookback_steps[c] for c in lowered.unsteady) - past.samples.shape[1]
+        mode: Any = "edge" if past.sampled_states else "constant"
+        widths = [(0, 0), (missing, 0), (0, 0), (0, 0)]
+        return past._replace(samples=np.pad(past.samples, widths, mode)) if missing > 0 else past
+
+    def _arrays(
+        self,
+        system: System,
+        size: int,
+        grid: Grid,
+        storage: Storage,
+        lookback: Callable[[range], int],
     ) -> Past:
         """`lookback` gives the steps of history needed of some states. Entries past the
         system's states, up to `size`, are 0."""
-        if self._plain and len(self._plain) == len(system.states) == size:
-            now = np.array([[self._plain[name] for name in system.states]])
-            return Past(now, now, [], np.empty((1, 0, phases, 0)))
         varied = self._columns["history"]
         rows = self._rows.count if varied else len(self._histories)
         now = np.zeros((rows, size))
@@ -114,11 +132,14 @@ class Start:
 
         needed = {name: lookback(system.states[name].indices) for name in functions}
         sampled = [index for name in functions for index in system.states[name].indices]
-        return Past(initial, now, sampled, self._samples(system, needed, grid, phases))
+        return Past(initial, now, sampled, self._samples(system, needed, grid, storage))
 
-    def _samples(self, system: System, needed: dict[str, int], grid: Grid, phases: int) -> Floats:
+    def _samples(
+        self, system: System, needed: dict[str, int], grid: Grid, storage: Storage
+    ) -> Floats:
+        phases, fractions = storage.phases, np.array(storage.fractions)
         if not needed:
-            return np.empty((1, 0, phases, 0))
+            return _no_samples(phases)
         layout = [system.states[name] for name in needed]
         shape = (len(self._histories), max(needed.values()), phases)
         check_memory(
@@ -126,9 +147,9 @@ class Start:
             lambda: f"Sampling the history over {shape[1]:,} steps for {shape[0]:,} rows",
             "Use a larger dt, fewer rows, or a constant history.",
         )
-        times = grid.t0 + grid.dt * (np.arange(-shape[1], 0)[:, None] + np.arange(phases) / 2)
+        times = grid.t0 + grid.dt * (np.arange(-shape[1], 0)[:, None] + fractions)
         # A step's ends are read from just inside it, in case the history jumps on a grid point.
-        times += 4e-16 * (np.abs(times) + abs(grid.t0) + grid.dt) * (1 - np.arange(phases))
+        times += 4e-16 * (np.abs(times) + abs(grid.t0) + grid.dt) * (1 - 2 * fractions)
         blocks = []
         for (name, steps), variable in zip(needed.items(), layout, strict=True):
             block = np.empty((*shape, len(variable.indices)))
@@ -178,6 +199,22 @@ class Start:
             )
             raise
         return _value(f"history[{name!r}]({time!r})", value)
+
+
+def no_past(lowered: Lowered, storage: Storage) -> Past:
+    """For runs that start from snapshots."""
+    nothing = np.zeros((1, lowered.program.states))
+    return Past(nothing, nothing, [], _no_samples(storage.phases))
+
+
+@cache
+def _no_samples(phases: int) -> Floats:
+    return np.empty((1, 0, phases, 0))
+
+
+def _lookback(lowered: Lowered, inputs: Inputs, states: range) -> int:
+    reaches = zip(lowered.channels, inputs.lookback_steps, strict=True)
+    return max((n for channel, n in reaches if not channel.states.isdisjoint(states)), default=0)
 
 
 def _called(function: Any, rows: Rows, row: int) -> Any:

@@ -7,14 +7,14 @@ import numpy as np
 
 from pymal.errors import InputError, InputTypeError, warn
 from pymal.forcing.units import wrong_for_run, wrong_unit
-from pymal.language.binding import leaf_value
 from pymal.language.model import Model
 from pymal.language.tracing import structure
+from pymal.language.values import leaf_value
 from pymal.parameters import Component, as_numbers, lookup
 from pymal.parameters.component import values_of, walk
 from pymal.parameters.fields import Floats
-from pymal.simulation.events import Schedule, check_ranges
 from pymal.symbolic.graph import Node
+from pymal.transforms.schedule import Schedule, check_ranges
 
 
 class Rows:

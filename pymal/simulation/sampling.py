@@ -1,18 +1,21 @@
 """How well the steps of a run sample its drivers: the parts of its rates that depend on time alone.
 
-A stepper reads a driver at one or three times a step. Here it is also integrated between its own
+A method reads a driver at one or three times a step. Here it is also integrated between its own
 switches and corners, which are found from its expression, so that no pulse is too short to be seen.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymal.caching import kept, kept_by_arguments
+from pymal.language.system import System
 from pymal.parameters.fields import Floats
 from pymal.simulation.grid import Grid
-from pymal.simulation.job import Job
+from pymal.simulation.methods import Method
+from pymal.simulation.plan import Job
 from pymal.symbolic import graph
 from pymal.symbolic.calculus import evaluate
 from pymal.symbolic.graph import Node
@@ -26,7 +29,6 @@ _DIVISIONS = (2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 15, 20, 25, 30, 50, 100, 200, 500
 _MOST_STEPS = 1 << 18
 _MOST_CORNERS = 1 << 21
 _MOST_ROWS = 32
-_MOST_REMEMBERED = 256
 _NUDGE = 1e-6  # of a step, as in the core's clock
 _MEETINGS = ("less", "less_equal", "equal", "not_equal", "minimum", "maximum")
 _WAVES = ("sin", "cos")
@@ -73,29 +75,24 @@ class Driver(NamedTuple):
 
 def sampling_of(job: Job) -> Sampling | None:
     """None if the rates have no driver."""
-    cache = job.system.cache
-    drivers = cache.get("drivers")
-    if drivers is None:
-        drivers = cache["drivers"] = _drivers(job.system.drift)
-    if not drivers:
-        return None
-    binding, span, found = cache.get("latest sampling", (None, None, None))
-    if binding is not job.binding or span != (job.grid, job.first_step):
-        parts = [part for driver in drivers for part in _by_row(job, driver)]
-        found = Sampling(
-            max((part.miss for part in parts if part.miss), default=None),
-            tuple(sorted({pair for part in parts for pair in part.extremes}, reverse=True)),
-        )
-        cache["latest sampling"] = job.binding, (job.grid, job.first_step), found
-    sampling: Sampling = found
-    return sampling
+    return _sampling(job.system, job)[0] if _drivers(job.system) else None
 
 
-def _drivers(rates: tuple[Node, ...]) -> list[Driver]:
+@kept_by_arguments(1, lambda job: (id(job.inputs), job.grid, job.first_step))
+def _sampling(system: System, job: Job) -> tuple[Sampling, object]:
+    parts = [part for driver in _drivers(system) for part in _by_row(job, driver)]
+    miss = max((part.miss for part in parts if part.miss), default=None)
+    extremes = sorted({pair for part in parts for pair in part.extremes}, reverse=True)
+    # The inputs are kept, so that no others take their id.
+    return Sampling(miss, tuple(extremes)), job.inputs
+
+
+@kept
+def _drivers(system: System) -> list[Driver]:
     def of_time_alone(node: Node) -> bool:
         return bool(node.depends) and not node.depends & ~graph.ON_ANY_TIME
 
-    nodes = graph.ordered(rates, of_time_alone)
+    nodes = graph.ordered(system.drift, of_time_alone)
     in_delays = set(graph.ordered(filter(graph.is_delayed, nodes), of_time_alone))
     roots: dict[Node, bool] = {}
     divisors = {n.args[1] for n in nodes if n.op == "divide" and not of_time_alone(n)}
@@ -140,20 +137,23 @@ def _by_row(job: Job, driver: Driver) -> Iterator[Sampling]:
         rows = distinct[np.unique([*spread, *distinct.argmin(0), *distinct.argmax(0)])].tolist()
     first = job.first_step
     if driver.delayed and not first:
-        first = -min(max(job.binding.lookback_steps), _MOST_STEPS // 2)
-    known = job.system.cache.setdefault("samplings", {})
+        first = -min(max(job.inputs.lookback_steps), _MOST_STEPS // 2)
     for row in rows:
         values = given | dict(zip(varied, row, strict=True))
-        numbers = [id(v) if isinstance(v, np.ndarray) else v for v in values.values()]
-        key = (driver.root, job.grid, first, job.phases, *numbers)
-        entry = known.get(key)
-        if entry is None:
-            if len(known) >= _MOST_REMEMBERED:
-                known.clear()
-            with np.errstate(all="ignore"):
-                found = _Curve(driver, values, job.grid, job.phases).sampling(first)
-            entry = known[key] = found, values  # kept, so that no other table takes their ids
-        yield entry[0]
+        yield _sampled(job.system, driver, values, job.grid, first, job.method)[0]
+
+
+def _by_numbers(driver: Driver, values: dict[Node, Any], *run: Hashable) -> Hashable:
+    return driver.root, *run, *(id(v) if isinstance(v, np.ndarray) else v for v in values.values())
+
+
+@kept_by_arguments(256, _by_numbers)
+def _sampled(
+    system: System, driver: Driver, values: dict[Node, Any], grid: Grid, first: int, method: Method
+) -> tuple[Sampling, object]:
+    with np.errstate(all="ignore"):
+        # The values are kept, so that no other table takes their ids.
+        return _Curve(driver, values, grid, method).sampling(first), values
 
 
 def probed_steps(first: int, last: int) -> list[int]:
@@ -164,8 +164,8 @@ def probed_steps(first: int, last: int) -> list[int]:
 class _Curve:
     """A driver with numbers for its parameters. Positions count steps of the run from t0."""
 
-    def __init__(self, driver: Driver, values: dict[Node, Any], grid: Grid, phases: int) -> None:
-        self._driver, self._values, self._grid, self._phases = driver, values, grid, phases
+    def __init__(self, driver: Driver, values: dict[Node, Any], grid: Grid, method: Method) -> None:
+        self._driver, self._values, self._grid, self._method = driver, values, grid, method
 
     def sampling(self, first: int) -> Sampling:
         begin, last = max(first, 0), min(self._grid.steps, first + _MOST_STEPS)
@@ -217,7 +217,7 @@ class _Curve:
         size = np.add.reduceat(halves * (np.abs(left) + np.abs(right)), of_step)
 
         starts = self._at(root, edges[:-1], _NUDGE * width)
-        if self._phases == 3:
+        if self._method.order > 1:
             ends = self._at(root, edges[1:], -_NUDGE * width)
             readings = [(starts + 4 * self._at(root, edges[:-1] + width / 2) + ends) / 6]
         else:

@@ -1,7 +1,7 @@
 """The entry point for running a model."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,16 +9,13 @@ from numpy.typing import ArrayLike
 from pymal.language.model import Model
 from pymal.results.base import SeedLike
 from pymal.results.solution import Solution
-from pymal.simulation.execution import Batch
-from pymal.simulation.history import History
-from pymal.simulation.incidents import Findings, report
-from pymal.simulation.job import Job, prepare
-from pymal.simulation.ranks import Ranks
-from pymal.simulation.snapshots import snapshot_of
-
-Method = Literal["rk4", "euler", "euler-maruyama"]
-OnNegative = Literal["warn", "raise", "clip", "ignore"]
-Backend = Literal["auto", "tape", "native"]
+from pymal.simulation.diagnostics import Findings, diagnose
+from pymal.simulation.methods import MethodName
+from pymal.simulation.mpi import Ranks
+from pymal.simulation.plan import Job
+from pymal.simulation.request import Backend, History, OnNegative, as_request
+from pymal.simulation.restart.snapshots import snapshot_of
+from pymal.simulation.scheduler import Batch
 
 
 def simulate(
@@ -28,7 +25,7 @@ def simulate(
     *,
     dt: float,
     t_eval: ArrayLike | None = None,
-    method: Method | None = None,
+    method: MethodName | None = None,
     initial: Mapping[str, Any] | None = None,
     paths: int | range | None = None,
     seed: SeedLike | None = None,
@@ -97,26 +94,9 @@ def simulate(
     SimulationError
         If a state turns NaN or infinite.
     """
+    options = locals()
     with Ranks(comm) as ranks:
-        job = ranks.prepare(
-            lambda agreed: prepare(
-                model,
-                t_span,
-                history,
-                dt=dt,
-                t_eval=t_eval,
-                method=method,
-                initial=initial,
-                paths=paths,
-                seed=agreed,
-                vary=vary,
-                events=events,
-                on_negative=on_negative,
-                backend=backend,
-            ),
-            seed,
-            resumable=bool(resumable),
-        )
+        job = ranks.prepare(as_request(model, t_span, history, options), resumable=bool(resumable))
         batch = ranks.execute(job, workers=workers, progress=progress, snapshots=bool(resumable))
         return solution_of(job, batch)
 
@@ -125,12 +105,12 @@ def solution_of(job: Job, batch: Batch) -> Solution:
     """The result of all of a job's runs, after raising or warning about their incidents."""
     found = Findings.of(batch)
     values = job.named(batch.values, job.axes)
-    report(job, found, values)
+    diagnose(job, found, values)
     return Solution(
         provenance=job.provenance,
         t=job.t,
         values=values,
-        states=tuple(name for name in job.variables if name in job.system.states),
+        states=job.written.states,
         vary=described_rows(job),
         paths=job.paths,
         negative_paths=found.negative_runs,

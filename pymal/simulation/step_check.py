@@ -1,29 +1,20 @@
 """Whether a run's step was too long. Cheap signs raise a suspicion, and a finer run settles it."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from pymal.caching import kept, kept_by_arguments
 from pymal.errors import InputError, collecting_warnings
 from pymal.language.system import System
-from pymal.simulation.execution import Batch, execute
-from pymal.simulation.job import Job, Resumed, prepare
+from pymal.simulation.methods import METHODS
+from pymal.simulation.plan import Job, prepare
+from pymal.simulation.request import Resumed
 from pymal.simulation.sampling import Miss, Sampling, sampling_of
-
-
-class _Bounds(NamedTuple):
-    """For dt times the fastest rate."""
-
-    advised: float
-    suspect: float
-    stable: float
-
-
-# Past 1 an Euler step overshoots zero, and at 1.5 an RK4 step is wrong by a fifth.
-_EULER = _Bounds(0.1, 1.001, 2.0)
-_BOUNDS = {"rk4": _Bounds(0.5, 1.5, 2.785), "euler": _EULER, "euler-maruyama": _EULER}
+from pymal.simulation.scheduler import Batch, execute
 
 # A result is off if it errs by this share of itself, plus the second of its largest size.
 _TOLERANCE, _FLOOR = 0.01, 1e-6
@@ -51,46 +42,40 @@ def step_warning(job: Job, fastest: float) -> str:
     miss = sampling.miss if sampling else None
     if not (miss or steps or (fastest and _too_fast(job, fastest))):
         return ""
-    binding, cache = job.binding, job.system.cache
-    past = job.past
-    arrays = (
-        binding.parameters,
-        binding.filter_index,
-        job.t,
-        past.initial,
-        past.past,
-        past.samples,
+    return _verdict(job.system, job, fastest, miss, steps)[0]
+
+
+def _all_that_matters(job: Job, fastest: float, miss: Miss | None, steps: list[int]) -> Hashable:
+    inputs, past = job.inputs, job.past
+    arrays = inputs.parameters, inputs.weights_index, job.t, past.initial, past.past, past.samples
+    return (
+        (job.grid, job.first_step, job.method, job.noises, job.request.on_negative, fastest),
+        (*job.variables, *inputs.weights, *map(id, inputs.tables.values())),
+        *(hash(array.tobytes()) for array in arrays),
     )
-    key = (
-        (job.grid, job.first_step, job.phases, job.noises, job.on_negative, fastest),
-        (job.variables, binding.filters, list(map(id, binding.tables.values()))),
-        [hash(array.tobytes()) for array in arrays],
-    )
-    latest: tuple[Any, str, Any] = cache.get("latest step warning", (None, "", None))
-    if latest[0] != key:
-        # The tables are kept, so that no others take their ids.
-        latest = key, _judged(job, fastest, miss, steps), binding.tables
-        cache["latest step warning"] = latest
-    return latest[1]
+
+
+@kept_by_arguments(1, _all_that_matters)
+def _verdict(
+    system: System, job: Job, fastest: float, miss: Miss | None, steps: list[int]
+) -> tuple[str, object]:
+    # The tables are kept, so that no others take their ids.
+    return _judged(job, fastest, miss, steps), job.inputs.tables
 
 
 def _too_fast(job: Job, fastest: float) -> bool:
-    return _bounds(job).suspect < job.grid.dt * fastest < math.inf
+    return job.method.bounds.suspect < job.grid.dt * fastest < math.inf
 
 
 def _unstable(job: Job, fastest: float) -> bool:
-    return _bounds(job).stable < job.grid.dt * fastest < math.inf
-
-
-def _bounds(job: Job) -> _Bounds:
-    return _BOUNDS[job.provenance.method or "rk4"]
+    return job.method.bounds.stable < job.grid.dt * fastest < math.inf
 
 
 def _steps_to_probe(job: Job, fastest: float, sampling: Sampling) -> list[int]:
     """Extremes of the drivers at which a rate could be too fast, unseen by the core's probes."""
     if not sampling.extremes:
         return []
-    room = _bounds(job).suspect / max(job.grid.dt * fastest, _UNREPORTED)
+    room = job.method.bounds.suspect / max(job.grid.dt * fastest, _UNREPORTED)
     steps = [step for factor, step in sampling.extremes if factor > room and step > 0]
     return steps and sorted(set(steps[:_MOST_EXTRA_PROBES]))
 
@@ -101,7 +86,7 @@ def _judged(job: Job, fastest: float, miss: Miss | None, steps: list[int]) -> st
     fast = _too_fast(job, fastest)
     if not (fast or miss):
         return ""
-    division = math.ceil(job.grid.dt * fastest / _bounds(job).advised) if fast else 1
+    division = math.ceil(job.grid.dt * fastest / job.method.bounds.advised) if fast else 1
     if miss:
         division = miss.division * math.ceil(division / miss.division)
     try:
@@ -171,49 +156,42 @@ def _worst_error(job: Job, division: int) -> str:
 
 def _repeated(job: Job, division: int, end: float, times: Any) -> tuple[Job, Batch]:
     """One path of each row, without noise, at dt / division."""
-    model, history, initial, vary, events = job.given
     blocks = math.ceil(job.rows.count / job.plan.kernel.lanes)
     seconds = job.step_seconds * blocks * division * (end - job.grid.t0) / job.grid.dt
     values = job.plan.kept * job.rows.count * np.size(times)
     too_dear = (division > 1 and seconds > _MOST_SECONDS) or values > _MOST_VALUES
-    if too_dear or isinstance(history, Resumed):
+    if too_dear or isinstance(job.request.history, Resumed):
         raise _CannotRepeatError
     # Only the very kernel of the run is sure to need no compiling.
     system = _plain(job.system) if job.noises or job.system.after_step else job.system
     compiled = job.plan.kernel.native and system is job.system and job.paths_a_row == 1
     try:
         with collecting_warnings():
-            again = prepare(
-                model,
-                (job.grid.t0, end),
-                history,
-                dt=job.grid.dt / division,
+            request = job.request.over(end, job.grid.dt / division)._replace(
                 t_eval=times,
-                method="rk4" if job.phases == 3 else "euler",
-                initial=initial,
-                vary=vary,
-                events=events,
-                on_negative="clip" if job.on_negative == "clip" else "ignore",
+                method=METHODS[job.method.scheme],
+                paths=None,
+                on_negative="clip" if job.request.on_negative == "clip" else "ignore",
                 backend="native" if compiled else "tape",
                 transform=lambda _: system,
-                keep=list(job.variables),
+                holds_paths=True,
                 stop_on_failure=False,
+                substeps=1,
             )
+            again = prepare(request)
         return again, execute(again, workers=1)
     except InputError as error:  # a limit that only the finer run meets
         raise _CannotRepeatError from error
 
 
+@kept
 def _plain(system: System) -> System:
     """Without noise, and without the changes after each step, which only keep records."""
-    if "plain" not in system.cache:
-        system.cache["plain"] = replace(system, rates=system.drift, after_step={})
-    plain: System = system.cache["plain"]
-    return plain
+    return replace(system, rates=system.drift, after_step={})
 
 
 def _message(job: Job, fastest: float, miss: Miss | None, outcome: str) -> str:
-    dt, bounds = job.grid.dt, _bounds(job)
+    dt, bounds = job.grid.dt, job.method.bounds
     causes, better = [], dt
     if _too_fast(job, fastest):
         unstable = ", at which the steps are unstable" if _unstable(job, fastest) else ""

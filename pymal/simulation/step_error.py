@@ -12,12 +12,11 @@ from pymal.errors import unknown_name
 from pymal.language.model import Model
 from pymal.parameters.fields import Floats
 from pymal.results.base import Labelled, Result, SeedLike
-from pymal.simulation.execution import execute
-from pymal.simulation.grid import make_grid
-from pymal.simulation.history import History
-from pymal.simulation.incidents import Findings, raise_if_halted
-from pymal.simulation.job import prepare
-from pymal.simulation.simulate import Backend, Method, OnNegative
+from pymal.simulation.diagnostics import Findings, raise_if_halted
+from pymal.simulation.halving import halvings
+from pymal.simulation.methods import MethodName
+from pymal.simulation.plan import prepare
+from pymal.simulation.request import Backend, History, OnNegative, as_request
 
 _MOST_TIMES = 1000
 _PATHS_WITH_NOISE = 64
@@ -79,7 +78,7 @@ def step_error(
     *,
     dt: float,
     t_eval: ArrayLike | None = None,
-    method: Method | None = None,
+    method: MethodName | None = None,
     initial: Mapping[str, Any] | None = None,
     paths: int | range | None = None,
     seed: SeedLike | None = None,
@@ -100,28 +99,16 @@ def step_error(
     StepError
         The error of each state and output, and the order at which it shrinks.
     """
-    grid = make_grid(t_span, dt)
+    request = as_request(model, t_span, history, locals())
+    grid = request.grid
     if t_eval is None:
         steps = np.unique(np.linspace(0, grid.whole, _MOST_TIMES).round())
-        t_eval = np.append(grid.t0 + grid.dt * steps[:-1], grid.t1)
-    settings: dict[str, Any] = {
-        "t_eval": t_eval,
-        "method": method,
-        "initial": initial,
-        "vary": vary,
-        "events": events,
-        "on_negative": on_negative,
-        "backend": backend,
-    }
-    asked = prepare(model, t_span, history, dt=dt, paths=paths, seed=seed, **settings)
-    settings["seed"] = asked.provenance.seed
-    settings["paths"] = (asked.paths or _PATHS_WITH_NOISE) if asked.noises else 1
+        request = request._replace(t_eval=np.append(grid.t0 + grid.dt * steps[:-1], grid.t1))
+    asked = prepare(request)
+    numbers = (asked.paths or range(_PATHS_WITH_NOISE)) if asked.noises else range(1)
+    request = request._replace(seed=asked.provenance.seed, paths=numbers)
     runs = []
-    for division in (1, 2, 4):
-        job = prepare(
-            model, t_span, history, dt=grid.dt / division, substeps=4 // division, **settings
-        )
-        batch = execute(job, workers=workers)
+    for job, batch in halvings(request, 2, workers):
         raise_if_halted(job, Findings.of(batch))
         runs.append(job.named(batch.values, (job.rows.count, job.paths_a_row)))
 

@@ -8,10 +8,9 @@ from numpy.typing import ArrayLike
 from malcore._core import Stepper
 from pymal.language.model import Model
 from pymal.results.base import SeedLike
-from pymal.simulation.grid import make_grid
-from pymal.simulation.history import History
-from pymal.simulation.job import prepare
-from pymal.simulation.simulate import Backend, Method, OnNegative
+from pymal.simulation.methods import MethodName
+from pymal.simulation.plan import prepare
+from pymal.simulation.request import Backend, History, OnNegative, as_request
 
 
 def stepper(
@@ -20,7 +19,7 @@ def stepper(
     history: History,
     *,
     dt: float,
-    method: Method | None = None,
+    method: MethodName | None = None,
     initial: Mapping[str, Any] | None = None,
     paths: int | range | None = None,
     seed: SeedLike | None = None,
@@ -35,7 +34,6 @@ def stepper(
     ``malcore/api.pxd`` has the functions that take the result. They give no warnings, so
     ``on_negative="warn"`` acts as ``"ignore"``.
     """
-    run: dict[str, Any] = {"method": method, "initial": initial, "paths": paths, "seed": seed}
-    run |= {"vary": vary, "events": events, "on_negative": on_negative, "backend": backend}
-    job = prepare(model, t_span, history, dt=dt, t_eval=make_grid(t_span, dt).t0, keep=(), **run)
+    request = as_request(model, t_span, history, locals())
+    job = prepare(request._replace(t_eval=request.grid.t0, keep=()))
     return Stepper(job.plan, job.system.labels, job.provenance.seed)

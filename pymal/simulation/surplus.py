@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymal.caching import kept_by_arguments
 from pymal.errors import InputError, collecting_warnings, warn
 from pymal.language.stages import Stage, stages_of
 from pymal.language.system import System, lay_out
-from pymal.simulation.execution import execute
-from pymal.simulation.job import Job, Resumed, prepare
+from pymal.simulation.plan import Job, prepare
+from pymal.simulation.request import Resumed
+from pymal.simulation.scheduler import execute
 from pymal.symbolic import graph
 
 # Wide enough for a history rounded to four digits, and for the error of a coarse step.
@@ -18,27 +20,24 @@ _COMPARED = "states and contents"
 
 def warn_of_surplus(job: Job) -> None:
     """Compare each infected stage at t0 with what the history has put into it."""
-    model, history, initial, vary, events = job.given
-    if isinstance(history, Resumed) or not (stages := stages_of(job.traced, job.rows.model)):
+    if isinstance(job.request.history, Resumed) or not (
+        stages := stages_of(job.traced, job.rows.model)
+    ):
         return
-    grid = job.grid
+    grid, showing = job.grid, _showing_contents(job.traced, tuple(stages.values()))
+    request = job.request.over(min(grid.t0 + grid.dt, grid.t1), grid.dt)._replace(
+        t_eval=grid.t0,
+        method=None,
+        paths=None,
+        on_negative="ignore",
+        backend="tape",
+        transform=lambda _: showing,
+        keep=(_COMPARED,),
+        stop_on_failure=False,
+    )
     try:
         with collecting_warnings():
-            probe = prepare(
-                model,
-                (grid.t0, min(grid.t0 + grid.dt, grid.t1)),
-                history,
-                dt=grid.dt,
-                t_eval=grid.t0,
-                initial=initial,
-                vary=vary,
-                events=events,
-                on_negative="ignore",
-                backend="tape",
-                transform=lambda _: _showing_contents(job.traced, tuple(stages.values())),
-                keep=[_COMPARED],
-                stop_on_failure=False,
-            )
+            probe = prepare(request)
     except InputError:  # a limit that only the contents meet
         return
     given, content = execute(probe, workers=1).values.reshape(2, len(stages), -1)
@@ -59,15 +58,12 @@ def warn_of_surplus(job: Job) -> None:
         )
 
 
+@kept_by_arguments(4)
 def _showing_contents(system: System, stages: tuple[Stage, ...]) -> System:
-    key = ("showing contents", stages)
-    if key not in system.cache:
-        states = [graph.state(stage.index) for stage in stages]
-        system.cache[key] = replace(
-            system,
-            rates=(graph.ZERO,) * len(system.rates),
-            outputs=lay_out({_COMPARED: (2, len(stages))}),
-            output_values=(*states, *(stage.content for stage in stages)),
-        )
-    showing: System = system.cache[key]
-    return showing
+    states = [graph.state(stage.index) for stage in stages]
+    return replace(
+        system,
+        rates=(graph.ZERO,) * len(system.rates),
+        outputs=lay_out({_COMPARED: (2, len(stages))}),
+        output_values=(*states, *(stage.content for stage in stages)),
+    )

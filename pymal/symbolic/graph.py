@@ -23,7 +23,7 @@ No walk here recurses, so an expression may be as deep as it is long.
 import threading
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
@@ -71,6 +71,24 @@ class Node:
         return f"<{self.op}>" if self.args else f"<{self.op} {self.value}>"
 
 
+class DelayTerm(Node):
+    """E[exp(-`mortality` T) `expression`(t - T)], where `delay` gives T or its law."""
+
+    __slots__ = ()
+
+    @property
+    def expression(self) -> Node:
+        return self.args[0]
+
+    @property
+    def delay(self) -> Node:
+        return self.args[1]
+
+    @property
+    def mortality(self) -> Node:
+        return self.args[2]
+
+
 _nodes: weakref.WeakValueDictionary[tuple[Any, ...], Node] = weakref.WeakValueDictionary()
 _lock = threading.RLock()
 
@@ -83,7 +101,8 @@ def _intern(op: str, args: tuple[Node, ...] = (), value: Any = None, depends: in
         if node is None:
             for arg in args:
                 depends |= arg.depends
-            node = _nodes[key] = Node(op, args, value, depends)
+            kind = DelayTerm if op == "delayed" else Node
+            node = _nodes[key] = kind(op, args, value, depends)
     return node
 
 
@@ -247,8 +266,13 @@ def ordered(roots: Iterable[Node], stop: Callable[[Node], object] | None = None)
     return order
 
 
-def is_delayed(node: Node) -> bool:
-    return node.op == "delayed"
+def is_delayed(node: Node) -> TypeGuard[DelayTerm]:
+    return type(node) is DelayTerm
+
+
+def parameter_names(roots: Iterable[Node]) -> list[str]:
+    """The dotted names of the parameters under `roots`, each once."""
+    return list(dict.fromkeys(n.value[0] for n in ordered(roots) if n.op == "parameter"))
 
 
 def rebuild(node: Node, args: Sequence[Node]) -> Node:

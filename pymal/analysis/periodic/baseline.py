@@ -46,9 +46,9 @@ def _can_return(drift: Drift, state: Floats, times: Floats) -> bool:
 
 def restless(drift: Drift, state: Floats, times: Floats) -> Mask:
     """The states whose rate is not 0 at some time, if the states have always been `state`."""
-    frozen, tape = drift.frozen(times[0]), drift.tape
-    changing = np.array([bool(term.args[2].depends) for term in tape.delayed])
-    first = frozen.values(state)[tape.rows[drift.size :]]
+    frozen, evaluator = drift.frozen(times[0]), drift.evaluator
+    changing = np.array([bool(term.args[2].depends) for term in evaluator.delayed])
+    first = frozen.values(state)[evaluator.rows[drift.size :]]
 
     def delayed(terms: slice, expressions: Floats) -> Floats:
         # The value of a term that varies is not known here, so it must not matter.
@@ -57,10 +57,12 @@ def restless(drift: Drift, state: Floats, times: Floats) -> Mask:
         return factors[:, None] * expressions
 
     found = np.zeros(drift.size, dtype=bool)
-    for part in np.array_split(times, min(len(times), len(times) * len(tape.nodes) // 2**21 + 1)):
+    for part in np.array_split(
+        times, min(len(times), len(times) * len(evaluator.nodes) // 2**21 + 1)
+    ):
         values = drift.values_over(part, state[:, None], delayed)
-        rounding = tape.rounding(values, tape.slopes(values, frozen.survival[:, None]))
-        resting = np.abs(values[tape.rows]) <= 1e-10 * rounding
+        rounding = evaluator.rounding(values, evaluator.slopes(values, frozen.survival[:, None]))
+        resting = np.abs(values[evaluator.rows]) <= 1e-10 * rounding
         found |= ~resting[: drift.size].all(axis=1)
     return found
 
@@ -88,7 +90,7 @@ def periodic_states(equations: Sampled, start: Floats, given: bool) -> Floats:
     least = 1e-4 / mesh.period
     shift, peak = least, np.abs(states[free]).max(axis=1)
     for _ in range(300):
-        rates = equations.values(states)[drift.tape.rows[: drift.size]]
+        rates = equations.values(states)[drift.evaluator.rows[: drift.size]]
         system = equations.cyclic(equations.derivatives(states)).among(free)
         now = states[free]
         if not (np.isfinite(rates).all() and np.isfinite(system.values).all()):

@@ -7,12 +7,12 @@ from typing import Any, Self
 import numpy as np
 
 from pymal.analysis.drift import Drift
-from pymal.analysis.kernels import Kernel, kernel_of
+from pymal.analysis.evaluator import Indices
 from pymal.analysis.linear import Linear, Mask, between, classes
 from pymal.analysis.periodic.mesh import Mesh, require_room
 from pymal.analysis.periodic.season import sampled
-from pymal.analysis.tape import Indices
-from pymal.language.binding import check_mortality, delay_of
+from pymal.analysis.transits import Transit, transit_of
+from pymal.language.values import check_mortality, delay_of
 from pymal.parameters.fields import Floats
 
 
@@ -20,7 +20,7 @@ from pymal.parameters.fields import Floats
 class Cyclic:
     """`Linear` with periodic coefficients, listed entry by entry at the times of `mesh`.
 
-    Term k survives with its kernel's mortality, which is the mean one, times
+    Term k survives with its transit's mortality, which is the mean one, times
     exp(``swings[k]`` then - ``swings[k]`` now). Matrices act on the states, the delayed terms and
     the expressions that those delay, in that order.
     """
@@ -31,17 +31,17 @@ class Cyclic:
     columns: Indices
     marked: Mask
     values: Floats
-    kernels: tuple[Kernel, ...]
+    transits: tuple[Transit, ...]
     swings: Floats
     timed: Mask
 
     @property
     def width(self) -> int:
-        return self.size + len(self.kernels)
+        return self.size + len(self.transits)
 
     @property
     def unknowns(self) -> int:
-        return (self.width + len(self.kernels)) * self.mesh.size
+        return (self.width + len(self.transits)) * self.mesh.size
 
     @property
     def links(self) -> Mask:
@@ -63,7 +63,7 @@ class Cyclic:
         parts[self.marked.astype(np.intp), self.rows, self.columns] = (
             self.values @ self.mesh.weights
         )
-        return Linear(parts[0] + parts[1], parts[1], self.kernels, self.timed)
+        return Linear(parts[0] + parts[1], parts[1], self.transits, self.timed)
 
     def keep(self, variables: Indices) -> Self:
         place = np.full(self.width, -1)
@@ -77,7 +77,7 @@ class Cyclic:
             columns=place[self.columns[kept]],
             marked=self.marked[kept],
             values=self.values[kept],
-            kernels=tuple(self.kernels[term] for term in terms),
+            transits=tuple(self.transits[term] for term in terms),
             swings=self.swings[terms],
             timed=self.timed[variables[variables < self.size]],
         )
@@ -91,7 +91,7 @@ class Cyclic:
 
     def marked_once(self) -> Self:
         """The same equations with no path through two marks: marks read unmarked copies."""
-        n, terms = self.size, len(self.kernels)
+        n, terms = self.size, len(self.transits)
         copied = np.where(self.columns >= n, self.columns + terms, self.columns)
         inner = self.rows >= n
         return replace(
@@ -100,7 +100,7 @@ class Cyclic:
             columns=np.r_[np.where(self.marked, copied, self.columns), copied[inner]],
             marked=np.r_[self.marked, np.zeros(inner.sum(), dtype=bool)],
             values=np.vstack([self.values, self.values[inner]]),
-            kernels=self.kernels * 2,
+            transits=self.transits * 2,
             swings=np.vstack([self.swings] * 2),
         )
 
@@ -109,7 +109,7 @@ class Cyclic:
         from scipy import sparse
 
         times = np.arange(self.mesh.size)
-        rows = np.where(self.rows < self.size, self.rows, self.rows + len(self.kernels))[chosen]
+        rows = np.where(self.rows < self.size, self.rows, self.rows + len(self.transits))[chosen]
         places = [(v[:, None] * len(times) + times).ravel() for v in (rows, self.columns[chosen])]
         shape = (self.unknowns, self.unknowns)
         return sparse.csr_matrix((self.values[chosen].ravel(), tuple(places)), shape)
@@ -119,11 +119,11 @@ class Cyclic:
         from scipy import sparse
 
         shape = (self.unknowns, self.unknowns)
-        if not self.kernels:
+        if not self.transits:
             return sparse.csr_matrix(shape)
-        matrices = {k: self.mesh.delay(k, z, derivative) for k in dict.fromkeys(self.kernels)}
-        require_room(sum(matrices[kernel].nnz for kernel in self.kernels))
-        found = sparse.block_diag([matrices[kernel] for kernel in self.kernels], format="coo")
+        matrices = {k: self.mesh.delay(k, z, derivative) for k in dict.fromkeys(self.transits)}
+        require_room(sum(matrices[transit].nnz for transit in self.transits))
+        found = sparse.block_diag([matrices[transit] for transit in self.transits], format="coo")
         swings, count = self.swings.ravel(), self.mesh.size
         entries = found.data * np.exp(swings[found.col] - swings[found.row])
         places = found.row + self.size * count, found.col + self.width * count
@@ -134,14 +134,14 @@ class Cyclic:
         """The identity on the states that have a rate, and 0 elsewhere."""
         from scipy import sparse
 
-        chosen = np.r_[~self.timed, np.zeros(2 * len(self.kernels))]
+        chosen = np.r_[~self.timed, np.zeros(2 * len(self.transits))]
         return sparse.diags(np.repeat(chosen, self.mesh.size))
 
     def undelayed(self, chosen: Mask) -> Any:
         """The equations with the chosen entries and without `delays`, as a matrix to be 0."""
         from scipy import sparse
 
-        rest = [sparse.eye(self.mesh.size)] * (2 * len(self.kernels))
+        rest = [sparse.eye(self.mesh.size)] * (2 * len(self.transits))
         nothing = sparse.csr_matrix(self.mesh.derivative.shape)
         rates = [nothing if timed else self.mesh.derivative for timed in self.timed]
         leading = sparse.block_diag(rates + rest, format="csr")
@@ -153,41 +153,41 @@ class Sampled:
 
     def __init__(self, drift: Drift, mesh: Mesh) -> None:
         self.drift, self.mesh = drift, mesh
-        tape, model = drift.tape, drift.model
-        require_room(max(2 * len(tape.nodes), tape.pattern.size) * mesh.size)
+        evaluator, model = drift.evaluator, drift.model
+        require_room(max(2 * len(evaluator.nodes), evaluator.pattern.size) * mesh.size)
         found = {}
-        for delay, mortality in dict.fromkeys(term.args[1:] for term in tape.delayed):
+        for delay, mortality in dict.fromkeys(term.args[1:] for term in evaluator.delayed):
             rate = sampled(model, [mortality], mesh.times)[0]
             for extreme in (rate.min(), rate.max()):
                 check_mortality(mortality, float(extreme))
             mean = float(rate @ mesh.weights if mortality.depends else rate[0])
-            found[delay, mortality] = kernel_of(delay_of(model, delay), mean), mesh.swing(rate)
-        terms = [found[term.args[1], term.args[2]] for term in tape.delayed]
-        self.kernels = tuple(kernel for kernel, _ in terms)
+            found[delay, mortality] = transit_of(delay_of(model, delay), mean), mesh.swing(rate)
+        terms = [found[term.args[1], term.args[2]] for term in evaluator.delayed]
+        self.transits = tuple(transit for transit, _ in terms)
         self.swings = np.array([swing for _, swing in terms]).reshape(-1, mesh.size)
-        self._matrices: dict[Kernel, Any] = {}
+        self._matrices: dict[Transit, Any] = {}
 
     def values(self, states: Floats) -> Floats:
-        """The value of every node of the tape at every time."""
+        """The value of every node of the evaluator at every time."""
         return self.drift.values_over(self.mesh.times, states, self._delayed)
 
     def _delayed(self, terms: slice, expressions: Floats) -> Floats:
         found = np.zeros_like(expressions)
-        for row, (kernel, swing) in enumerate(
-            zip(self.kernels[terms], self.swings[terms], strict=True)
+        for row, (transit, swing) in enumerate(
+            zip(self.transits[terms], self.swings[terms], strict=True)
         ):
             if expressions[row].any():
-                if kernel not in self._matrices:
-                    self._matrices[kernel] = self.mesh.delay(kernel)
-                found[row] = self._matrices[kernel] @ (np.exp(swing) * expressions[row])
+                if transit not in self._matrices:
+                    self._matrices[transit] = self.mesh.delay(transit)
+                found[row] = self._matrices[transit] @ (np.exp(swing) * expressions[row])
                 found[row] *= np.exp(-swing)
         return found
 
     def derivatives(self, states: Floats) -> Floats:
-        tape, values = self.drift.tape, self.values(states)
-        return tape.derivatives(tape.tamed(values, tape.slopes(values)))
+        evaluator, values = self.drift.evaluator, self.values(states)
+        return evaluator.derivatives(evaluator.tamed(values, evaluator.slopes(values)))
 
     def cyclic(self, derivatives: Floats) -> Cyclic:
-        drift, pattern = self.drift, self.drift.tape.pattern
+        drift, pattern = self.drift, self.drift.evaluator.pattern
         entries = pattern.rows, pattern.columns, pattern.marked, derivatives
-        return Cyclic(self.mesh, drift.size, *entries, self.kernels, self.swings, drift.timed)
+        return Cyclic(self.mesh, drift.size, *entries, self.transits, self.swings, drift.timed)

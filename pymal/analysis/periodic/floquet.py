@@ -154,6 +154,6 @@ def _block_exponent(block: Cyclic, start: float) -> float | None:
     def pencil(z: float) -> tuple[Any, Any]:
         return fixed + z * block.on_states - block.delays(z), block.on_states - block.delays(z, 1)
 
-    longest = max((kernel.delay.reach for kernel in block.kernels), default=0.0)
+    longest = max((transit.delay.reach for transit in block.transits), default=0.0)
     stride = 10 / longest if longest else np.inf
     return dominant(block, pencil, start, 1 / block.mesh.period, stride=stride)

@@ -31,7 +31,7 @@ def inverse(system: Cyclic, matrix: Any) -> Callable[[Floats], Floats]:
         solve: Callable[[Floats], Floats] = factorised(matrix).solve
         return solve
     n, times = system.size, system.mesh.size
-    crowded = np.r_[crowded[:n], np.zeros(len(system.kernels), dtype=bool), crowded[n:]]
+    crowded = np.r_[crowded[:n], np.zeros(len(system.transits), dtype=bool), crowded[n:]]
     mixing = matrix.tocoo(copy=True)
     mixing.data *= crowded[mixing.row // times] & (mixing.row // times != mixing.col // times)
     mixing = mixing.tocsr()

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
-from pymal.analysis.kernels import Kernel
-from pymal.analysis.tape import Indices
+from pymal.analysis.evaluator import Indices
+from pymal.analysis.transits import Transit
 from pymal.delays import Distribution
 from pymal.errors import LimitError
 from pymal.limits import MAX_PERIODIC_ENTRIES
@@ -89,11 +89,11 @@ class Mesh:
         own = sparse.kron(scale, inner + np.outer(lift, start))
         return (own - sparse.kron(scale @ before, np.outer(lift, end))).tocsr()
 
-    def delay(self, kernel: Kernel, z: float = 0.0, derivative: int = 0) -> Any:
+    def delay(self, transit: Transit, z: float = 0.0, derivative: int = 0) -> Any:
         """The matrix of e -> E[exp(-(mortality + z) T) e(t - T)], or its derivative by z."""
-        if kernel.delay not in self._delays:
-            self._delays[kernel.delay] = _Delay(self, kernel.delay)
-        return self._delays[kernel.delay].matrix(kernel.mortality + z, derivative)
+        if transit.delay not in self._delays:
+            self._delays[transit.delay] = _Delay(self, transit.delay)
+        return self._delays[transit.delay].matrix(transit.mortality + z, derivative)
 
 
 class _Delay:

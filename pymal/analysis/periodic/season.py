@@ -8,10 +8,12 @@ import numpy as np
 
 from pymal.analysis.drift import Drift
 from pymal.analysis.periodic.mesh import Mesh, require_room
+from pymal.caching import kept
 from pymal.errors import AnalysisError, InputError
 from pymal.forcing.base import Forcing, Product, common_period
-from pymal.language.binding import delay_of, leaf_value
 from pymal.language.model import Model
+from pymal.language.system import System
+from pymal.language.values import delay_of, leaf_value
 from pymal.parameters.component import walk
 from pymal.parameters.fields import Floats
 from pymal.symbolic import graph
@@ -40,18 +42,20 @@ def _timed(node: Node) -> bool:
     return bool(node.depends) and not node.depends & ~graph.ON_ANY_TIME
 
 
+@kept
+def _parts_in_time(system: System) -> tuple[set[str], list[Node], list[Node]]:
+    """The names that the drift reads, its largest parts of time alone, and its switches."""
+    nodes = graph.ordered(system.drift)
+    outermost = list(filter(_timed, graph.ordered(system.drift, _timed)))
+    return set(map(_name, filter(_named, nodes))), outermost, _switches(nodes)
+
+
 class Calendar:
     """The parts of a drift that depend on time alone."""
 
     def __init__(self, drift: Drift) -> None:
         self.drift = drift
-        cache = drift.system.cache
-        if "calendar" not in cache:
-            nodes = graph.ordered(drift.system.drift)
-            names = set(map(_name, filter(_named, nodes)))
-            outermost = list(filter(_timed, graph.ordered(drift.system.drift, _timed)))
-            cache["calendar"] = names, outermost, _switches(nodes)
-        names, self._coefficients, self._switches = cache["calendar"]
+        names, self._coefficients, self._switches = _parts_in_time(drift.system)
         self.forcings = {
             path: value
             for path, value in walk(drift.model)
@@ -181,8 +185,8 @@ class Season:
 
     def __init__(self, drift: Drift, period: float | None) -> None:
         # No value is given without the second mesh, so a model too large for it is refused now.
-        require_room(2 * len(drift.tape.nodes) * _LEAST_SECOND_MESH)
-        numbers = max(2 * len(drift.tape.nodes), drift.tape.pattern.size)
+        require_room(2 * len(drift.evaluator.nodes) * _LEAST_SECOND_MESH)
+        numbers = max(2 * len(drift.evaluator.nodes), drift.evaluator.pattern.size)
         require_room(numbers * _LEAST_SECOND_MESH)
         self.drift, self.calendar = drift, Calendar(drift)
         self.period = self.calendar.period(period)
@@ -192,7 +196,7 @@ class Season:
     @cached_property
     def _lags(self) -> Floats:
         """The constant lags, which carry a jump or kink to a later time."""
-        delays = dict.fromkeys(term.args[1] for term in self.drift.tape.delayed)
+        delays = dict.fromkeys(term.args[1] for term in self.drift.evaluator.delayed)
         atoms: list[Any] = [delay_of(self.drift.model, delay).atoms() for delay in delays]
         lags = [lag for lags, masses in atoms for lag in lags[masses > 0.02]]
         return np.unique([0.0, *lags])

@@ -59,10 +59,10 @@ def extent(linear: Linear, left: float) -> tuple[float, float]:
         return outweighs(distance, bound_on_rest(linear.transforms(left + x)))
 
     if top * linear.lag > 10:
-        envelopes = {kernel: kernel.envelope(left, top) for kernel in linear.distinct}
-        a, b, c = np.array([envelopes[kernel] for kernel in linear.kernels]).T
+        envelopes = {transit: transit.envelope(left, top) for transit in linear.distinct}
+        a, b, c = np.array([envelopes[transit] for transit in linear.transits]).T
         heights = np.geomspace(least / 16, top, 2_000)
-        seen = np.full((len(linear.kernels), len(heights)), np.inf)
+        seen = np.full((len(linear.transits), len(heights)), np.inf)
 
         def clear_above(y: float) -> bool:
             sampled = seen[:, max(int(np.searchsorted(heights, y)) - 1, 0)]
@@ -70,8 +70,8 @@ def extent(linear: Linear, left: float) -> tuple[float, float]:
             return y >= top or outweighs(np.hypot(gap, y), bound_on_rest(factors))
 
         if not clear_above(100 / linear.lag):
-            for kernel, terms in linear.distinct.items():
-                seen[terms] = kernel.sampled_envelope(left, heights)
+            for transit, terms in linear.distinct.items():
+                seen[terms] = transit.sampled_envelope(left, heights)
         top = min(top, _first(clear_above, least))
     return left + _first(clear_from, least), top
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from pymal.analysis.evaluator import Indices
 from pymal.analysis.linear import Complexes, Linear, classes
 from pymal.analysis.roots.counting import logarithm
-from pymal.analysis.tape import Indices
 
 
 def polished(block: Linear, guesses: Complexes, scale: float) -> Complexes:

@@ -68,7 +68,7 @@ def approximate_roots(linear: Linear, boundary: Complexes, tolerance: float) -> 
         for k in linear.distinct
     }
     n = linear.size
-    filters = [fitted[kernel] for kernel in linear.kernels]
+    filters = [fitted[transit] for transit in linear.transits]
     ends = np.cumsum([n, *(len(part.entry) for part in filters)])
     if ends[-1] > MAX_ROOT_ORDER:
         raise LimitError(

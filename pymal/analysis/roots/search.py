@@ -5,11 +5,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from pymal.analysis.kernels import Kernel
 from pymal.analysis.linear import Complexes, Linear
 from pymal.analysis.roots.counting import count, extent
 from pymal.analysis.roots.polishing import polished
 from pymal.analysis.roots.rational import approximate_roots
+from pymal.analysis.transits import Transit
 from pymal.errors import AnalysisError, InputError
 from pymal.parameters.fields import Floats
 
@@ -47,11 +47,11 @@ def leading_roots(linear: Linear, ignored: Sequence[float] = ()) -> tuple[Comple
                 roots = np.delete(roots, np.argmin(np.abs(roots - known)))
         return roots
 
-    blocks = [block for block in linear.blocks() if block.kernels]
+    blocks = [block for block in linear.blocks() if block.transits]
     if not blocks:
         return wanted(-np.inf), -np.inf
     edge = max(block.edge for block in blocks)
-    bound = max(_natural_bound(kernel) for block in blocks for kernel in block.distinct)
+    bound = max(_natural_bound(transit) for block in blocks for transit in block.distinct)
     step = -bound
     if large := [block for block in blocks if block.size > _LARGE]:
         bound = max(bound, *map(_past_the_first_few, large))
@@ -75,10 +75,10 @@ def leading_roots(linear: Linear, ignored: Sequence[float] = ()) -> tuple[Comple
     return found, bound
 
 
-def _natural_bound(kernel: Kernel) -> float:
+def _natural_bound(transit: Transit) -> float:
     """Where the transform has grown about twentyfold: further left, roots soon abound."""
-    bound = max(-3 / kernel.mean, 0.8 * kernel.edge)
-    while not kernel.transform(bound) <= 21 * kernel.survival:
+    bound = max(-3 / transit.mean, 0.8 * transit.edge)
+    while not transit.transform(bound) <= 21 * transit.survival:
         bound *= 0.8
     return bound
 
@@ -94,10 +94,10 @@ def _past_the_first_few(block: Linear) -> float:
 
 
 def _block_roots(block: Linear, bound: float) -> Complexes:
-    if not block.kernels:
+    if not block.transits:
         return np.linalg.eigvals(block.matrix).astype(complex)
     if bound <= block.edge:
-        slowest = max(block.distinct, key=lambda kernel: kernel.edge)
+        slowest = max(block.distinct, key=lambda transit: transit.edge)
         raise InputError(
             f"bound = {bound!r} is too far left: the transform of the delay {slowest.delay!r} "
             f"diverges at {block.edge:.6g}. Give a bound above that."
@@ -116,7 +116,7 @@ def _block_roots(block: Linear, bound: float) -> Complexes:
                 f"{block.lag:.3g}. Give a bound further right."
             )
         heights = _heights(top, lag, margin, density)
-        rough = len(block.kernels) > _LARGE and density < 5
+        rough = len(block.transits) > _LARGE and density < 5
         tolerance = (1e-5 if density == 1 else 1e-8) if rough else 1e-12
         guesses = _guesses(block, bound - margin, right, heights, lag / density**0.5, tolerance)
         # Count along the line that keeps furthest from the roots.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymal.analysis.drift import Drift, Point
+from pymal.analysis.evaluator import Indices
 from pymal.analysis.linear import Mask
-from pymal.analysis.tape import Indices
 from pymal.parameters.fields import Floats
 
 
@@ -36,7 +36,7 @@ def conserved(drift: Drift, near: Floats, rows: Indices | None = None) -> Conser
 
     `rows` fixes which equations they replace, so that nearby models can be compared.
     """
-    n, terms = drift.size, len(drift.kernels)
+    n, terms = drift.size, len(drift.transits)
     none = Conserved(np.empty(0, dtype=np.intp), np.empty((0, n)), np.empty((0, terms)))
     sizes = np.abs(near)
     filler = sizes[sizes > 0].min() if sizes.any() else 1.0
@@ -97,7 +97,7 @@ def _held_in_stages(timed: Mask, points: list[Point], laws: list[Conserved]) -> 
 def _waiting(point: Point, weights: Floats) -> Floats:
     """Weights of the expressions: the total's rate holds c (d - survival e), of which c E[T] e."""
     linear, n = point.linear, len(point.state)
-    nested = np.eye(len(linear.kernels)) - linear.survival[:, None] * linear.matrix[n:, n:]
+    nested = np.eye(len(linear.transits)) - linear.survival[:, None] * linear.matrix[n:, n:]
     uses = np.linalg.solve(nested.T, linear.matrix[:n, n:].T).T
     net = weights @ uses
     net[np.abs(net) < 1e-10 * (np.abs(weights) @ np.abs(uses))] = 0.0

@@ -8,9 +8,9 @@ from itertools import pairwise
 import numpy as np
 
 from pymal.analysis.drift import Drift
+from pymal.analysis.evaluator import Indices
 from pymal.analysis.steady.conservation import conserved
 from pymal.analysis.steady.solving import Balance, newton, solve
-from pymal.analysis.tape import Indices
 from pymal.errors import warn
 from pymal.parameters.fields import Floats
 
@@ -214,6 +214,6 @@ class Curve:
         absent = np.flatnonzero(balance.drift.infected & (state == 0) & balance.dynamic)
         for at in (value, value + self._nudge(value)) if len(absent) else ():
             drift = self.balance(at).drift
-            if drift.values(state)[drift.tape.rows[absent]].any():
+            if drift.values(state)[drift.evaluator.rows[absent]].any():
                 return absent[:0]
         return absent

@@ -41,7 +41,8 @@ class Invasion:
         self.grows = bool(growth > _NEUTRAL * fastest)
         # Close to the dominant eigenvector, but positive in every state.
         shift = growth + 1e-6 * (max(abs(growth), fastest) or 1.0)
-        shape = np.abs(np.linalg.solve(shift * np.eye(len(matrix)) - matrix, np.ones(len(matrix))))
+        uneven = np.linspace(1, 2, len(matrix))  # equal amounts can be another eigenvector
+        shape = np.abs(np.linalg.solve(shift * np.eye(len(matrix)) - matrix, uneven))
         self.shape = np.zeros(drift.size)
         self.shape[absent] = np.maximum(shape / shape.max(), 1e-12)
 

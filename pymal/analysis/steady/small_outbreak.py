@@ -9,7 +9,7 @@ from pymal.analysis.roots.search import leading_roots
 from pymal.analysis.steady.solving import find_zero
 from pymal.analysis.steady.uninfected import Uninfected, outbreak
 from pymal.errors import AnalysisError
-from pymal.language.binding import number
+from pymal.language.values import number
 
 
 def rightmost_root(found: Uninfected, linear: Linear) -> complex:
@@ -25,13 +25,13 @@ def rightmost_root(found: Uninfected, linear: Linear) -> complex:
 
 def _block_root(block: Linear, ignored: list[float] | None = None) -> complex:
     """The rightmost root of an irreducible system. Tails are cut only if there is no other."""
-    if block.timed.any() and not block.kernels:
+    if block.timed.any() and not block.transits:
         return complex(-np.inf)
     for linear in (
         block,
-        replace(block, kernels=tuple(replace(k, cut=True) for k in block.kernels)),
+        replace(block, transits=tuple(replace(k, cut=True) for k in block.transits)),
     ):
-        if linear.kernels and linear.cooperative and not ignored:
+        if linear.transits and linear.cooperative and not ignored:
             if (root := _real_root(linear)) is not None:
                 return complex(root)
         elif len(roots := leading_roots(linear, ignored or ())[0]):

@@ -10,9 +10,9 @@ from pymal.analysis.linear import Linear, Mask, reached
 from pymal.analysis.steady.solving import Balance, isolated, newton, relax
 from pymal.errors import AnalysisError, ModelError, warn
 from pymal.forcing import Forcing
-from pymal.language.binding import leaf_value
 from pymal.language.model import Model
 from pymal.language.tracing import check_model, symbolic
+from pymal.language.values import leaf_value
 from pymal.parameters.component import walk
 from pymal.parameters.fields import Floats
 from pymal.symbolic.calculus import evaluate

@@ -13,14 +13,14 @@ from pymal.analysis.linear import Mask
 from pymal.analysis.periodic.floquet import Periodic
 from pymal.analysis.periodic.season import Calendar
 from pymal.analysis.steady.uninfected import outbreak, uninfected
-from pymal.analysis.stochastic.tangent import TRACE, irregular, tangent_of
 from pymal.errors import AnalysisError, warn
-from pymal.language.binding import delay_of, leaf_value
 from pymal.language.noise import active_noises, diffusion
+from pymal.language.values import delay_of, leaf_value
 from pymal.parameters.fields import Floats
 from pymal.symbolic import graph
 from pymal.symbolic.calculus import evaluate
 from pymal.symbolic.graph import Node
+from pymal.transforms.tangent import TRACE, irregular, tangent_of
 
 _TIMES_A_PERIOD = 512
 _MOST_ENTRIES = 1 << 23

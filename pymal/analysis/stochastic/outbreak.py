@@ -3,48 +3,43 @@
 import math
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymal.analysis.arguments import as_positive
-from pymal.analysis.drift import kernels_of
+from pymal.analysis.drift import transits_of
 from pymal.analysis.linear import classes, rightmost_eigenvalue
 from pymal.analysis.stochastic.background import Background, noise_terms, numbered
+from pymal.analysis.stochastic.effort import effort_of_a_step
+from pymal.analysis.stochastic.norms import log_norms, record_times, require_in_range, warn_if_brief
 from pymal.analysis.stochastic.slopes import Slope, slope_of
-from pymal.analysis.stochastic.tangent import (
-    LOG_NORM,
-    PERTURBATION,
-    TRACE,
-    log_norms,
-    record_times,
-    require_in_range,
-    warn_if_brief,
-    with_perturbation,
-)
 from pymal.delays import Distribution
 from pymal.errors import InputError, NegativeStateWarning, StepSizeWarning, warn
-from pymal.language.binding import delay_of
 from pymal.language.stages import shedding
 from pymal.language.system import System
+from pymal.language.values import delay_of
 from pymal.parameters import lookup
 from pymal.parameters.fields import Floats
 from pymal.results.base import Provenance
-from pymal.simulation.execution import execute
+from pymal.simulation.diagnostics import Findings, raise_if_halted
 from pymal.simulation.grid import make_grid
-from pymal.simulation.incidents import Findings, raise_if_halted
-from pymal.simulation.job import Job, prepare
+from pymal.simulation.halving import halvings
+from pymal.simulation.methods import FOR_NOISE
+from pymal.simulation.plan import prepare
+from pymal.simulation.request import Request
 from pymal.simulation.streams import as_paths, as_seed, fresh_seed
 from pymal.symbolic import graph
+from pymal.transforms.tangent import LOG_NORM, PERTURBATION, TRACE, with_perturbation
 
 # Few, long paths: for the same work they leave the least of the transient.
 _PATHS = 64
 _STEP_TIMES_SPEED = 0.1
-_DIVISIONS = (1, 2, 4)
+_HALVINGS = 2
 _TRANSIENT_SHARE = 0.15
 _FEWEST_STEPS = 100
-# In the units of Job.step_seconds, which come from counting operations, so that a seed gives the
-# same run on a fast machine as on a slow one.
+# In the units of `effort_of_a_step`.
 _WORK = 0.6
 
 
@@ -131,14 +126,17 @@ class _Run:
     def growth(self, work: float) -> Growth:
         given, period, speed = self._given, self._background.period, self._speed()
         terms = self._system(1).delayed_terms
-        delays = [delay_of(self._model, node) for node in dict.fromkeys(t.args[1] for t in terms)]
+        delays = [delay_of(self._model, node) for node in self._system(1).delays]
         dt = _step(speed, delays, period) if given.dt is None else as_positive("dt", given.dt)
         if given.t_end is None:
-            sample = self._job(dt, 1, 1, dt * np.arange(2.0), _DIVISIONS[-1], "tape")
-            reach = max(sample.binding.lookback_time, default=0.0)
+            finest = 1 << _HALVINGS
+            request = self._request(dt, 1, dt * np.arange(2.0)).over(dt, dt / finest)
+            sample = prepare(self._stepping(1, request, finest)._replace(backend="tape"))
+            reach = max(sample.inputs.lookback_time, default=0.0)
             slowest = max(period or 0.0, sum(delay.expectation for delay in delays))
             needed = max(1.5 * reach / _TRANSIENT_SHARE, 50 * slowest, 2000 * dt)
-            cost = sample.step_seconds / sample.plan.kernel.lanes * _PATHS * _DIVISIONS[-1]
+            counts = sample.plan.runs, sum(sample.inputs.lookback_steps), sample.inputs.terms
+            cost = effort_of_a_step(sample.system, *counts) * _PATHS * finest
             t_end = max(needed, dt * work / cost)
             if needed > 2 * dt * work / cost:
                 self._paths = given.paths or _PATHS // 2
@@ -159,9 +157,8 @@ class _Run:
         every = max(1, min(steps // 512, int(100 / max(dt * speed, _STEP_TIMES_SPEED))))
         t = record_times(_TRANSIENT_SHARE * steps, steps, every, dt)
         logs = []
-        for division in _DIVISIONS:
-            job = self._job(dt, steps, every, t, division, "auto")
-            batch = execute(job, workers=given.workers)
+        request, stepping = self._request(dt, steps, t), partial(self._stepping, every)
+        for job, batch in halvings(request, _HALVINGS, given.workers, stepping):
             found = Findings.of(batch)
             raise_if_halted(job, found)
             logs.append(log_norms(job, batch)[0])
@@ -174,8 +171,8 @@ class _Run:
         slope = slope.widened(slope.value - slope_of(t, 2 * fine - medium, smooth).value)
         require_in_range(job, slope.value)
         provenance = replace(job.provenance, dt=dt, seed=given.seed)
-        kernels = kernels_of(self._model, list(terms))
-        abscissa = max((kernel.abscissa for kernel in kernels), default=-math.inf)
+        transits = transits_of(self._model, list(terms))
+        abscissa = max((transit.abscissa for transit in transits), default=-math.inf)
         return Growth(
             slope, provenance, found.runs, found.negative_runs, abscissa, float(t[0]), float(t[-1])
         )
@@ -195,22 +192,21 @@ class _Run:
             speed /= 2
         return speed
 
-    def _job(self, dt: float, steps: int, every: int, t: Floats, division: int, how: str) -> Job:
-        return prepare(
+    def _request(self, dt: float, steps: int, t: Floats) -> Request:
+        return Request(
             self._model,
-            dt * steps,
+            make_grid(dt * steps, dt),
             self._history(),
-            dt=dt / division,
             t_eval=t,
-            method="euler-maruyama",
-            paths=self._paths,
-            seed=self._given.seed,
+            method=FOR_NOISE,
+            paths=as_paths(self._paths),
+            seed=as_seed(self._given.seed),
             on_negative="ignore",
-            backend=how,
-            transform=lambda _: self._system(every * division, dt / division),
-            keep=[LOG_NORM],
-            substeps=_DIVISIONS[-1] // division,
+            keep=(LOG_NORM,),
         )
+
+    def _stepping(self, every: int, request: Request, division: int) -> Request:
+        return request._replace(transform=lambda _: self._system(every * division, request.grid.dt))
 
     def _history(self) -> dict[str, Any]:
         drift, times, states, period, _ = self._background

@@ -1,0 +1,137 @@
+"""The stability of an equilibrium."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymal.analysis.drift import Drift, as_state, drift_for
+from pymal.analysis.equilibria import equilibrium_near
+from pymal.analysis.linear import Complexes, Linear
+from pymal.analysis.roots.search import leading_roots, roots_beyond
+from pymal.analysis.steady.conservation import conserved
+from pymal.language.model import Model
+from pymal.language.tracing import check_model
+from pymal.parameters import as_number
+from pymal.parameters.fields import Floats
+from pymal.results.base import Labelled, Provenance, Result
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Stability(Result):
+    """The characteristic roots of an equilibrium.
+
+    Attributes
+    ----------
+    stable
+        Whether every root, those of conserved totals aside, has a negative real part. It does not
+        depend on `bound`.
+    roots
+        Every root with a real part of at least `bound`: complex, rightmost first, and repeated by
+        multiplicity.
+    bound
+        See `roots`. Without delays it is -inf by default.
+    conserved
+        The number of totals that the equations conserve. Each puts a root at 0.
+    """
+
+    stable: bool
+    roots: Complexes
+    bound: float
+    conserved: int
+
+    def _labelled(self) -> Labelled:
+        parts = {"real": (("root",), self.roots.real), "imag": (("root",), self.roots.imag)}
+        return Labelled(parts, {"root": (("root",), np.arange(len(self.roots)))})
+
+    def __repr__(self) -> str:
+        first = f", the rightmost {self.roots[0]:.6g}" if len(self.roots) else ""
+        totals = f"; {self.conserved} at 0 from conserved totals" if self.conserved else ""
+        count = f"{len(self.roots)} root{'s' * (len(self.roots) != 1)}"
+        where = f" right of {self.bound:.4g}" if self.bound > -np.inf else ""
+        verdict = "stable" if self.stable else "not stable"
+        return f"Stability({verdict}: {count}{where}{first}{totals})"
+
+
+class Spectrum(NamedTuple):
+    """The `roots` right of a negative `bound`. `deciding` leaves out those of conserved totals."""
+
+    linear: Linear
+    roots: Complexes
+    bound: float
+    deciding: Complexes
+    rounding: float
+
+    @property
+    def stable(self) -> bool:
+        return bool((self.deciding.real < -self.rounding).all())
+
+    @property
+    def unstable(self) -> int:
+        return int((self.deciding.real > self.rounding).sum())
+
+
+def spectrum(drift: Drift, state: Floats, bound: float | None = None) -> Spectrum:
+    drift = drift.written
+    linear = drift.linearised(state)
+    roots, bound = leading_roots(linear) if bound is None else (roots_beyond(linear, bound), bound)
+    gross = drift.gross(state)
+    fastest = float(np.sqrt((gross * gross.T).max()))
+    neutral = np.zeros(len(roots), dtype=bool)
+    if (np.abs(roots) <= 1e-7 * fastest).any():
+        neutral[np.argsort(np.abs(roots))[: len(conserved(drift, state).rows)]] = True
+        roots[neutral] = 0.0
+        order = np.lexsort((-roots.imag, -roots.real))
+        roots, neutral = roots[order], neutral[order]
+    return Spectrum(linear, roots, bound, roots[~neutral], 4e-15 * fastest)
+
+
+def nearest_bound(linear: Linear) -> float:
+    """A bound just left of the imaginary axis: all that a verdict needs."""
+    return max(-1e-3 / linear.lag, linear.edge / 2) if linear.lag else -np.inf
+
+
+def stability(
+    model: Model,
+    state: Mapping[str, Any] | Callable[[Any], Mapping[str, Any] | None] | None,
+    *,
+    bound: float | None = None,
+) -> Stability:
+    """The characteristic roots at an equilibrium, and whether it is stable. Noise is left out.
+
+    Parameters
+    ----------
+    model
+        Any model that does not depend on time.
+    state
+        An equilibrium, or a function such as `endemic` that gives one. Values rounded to a few
+        digits are refined first.
+    bound
+        Every root with at least this real part is returned, and their number is checked by the
+        argument principle. By default it is about -3 over the longest mean delay, and further left
+        if no root lies there.
+    """
+    check_model(model)
+    named = as_state(model, state, "state")
+    drift = drift_for(model, named).written
+    drift.require_constant()
+    point = drift.at(drift.flat(named, "state"))
+    if point.imbalance.max() > 1e-14:
+        refined = equilibrium_near(drift, point.state)
+        if refined is not None and np.allclose(point.state, refined, rtol=1e-2, atol=0):
+            point = drift.at(refined)
+        drift.require_rest(point, "state", "pm.equilibria finds one from a guess.", 1e-10)
+    if bound is None:
+        found = spectrum(drift, point.state)
+        bound = found.bound
+    else:
+        bound = as_number("bound", bound)
+        found = spectrum(drift, point.state, min(bound, nearest_bound(point.linear)))
+    return Stability(
+        provenance=Provenance.of(model),
+        stable=found.stable,
+        roots=found.roots[found.roots.real >= bound],
+        bound=float(bound),
+        conserved=len(found.roots) - len(found.deciding),
+    )

@@ -1,0 +1,122 @@
+"""Turning what went wrong in a run into errors and warnings that say why."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from malcore._core import survey
+from pymal.errors import NegativeStateWarning, SimulationError, StepSizeWarning, warn
+from pymal.language.noise import diffusion
+from pymal.parameters.fields import Floats
+from pymal.simulation.plan import Job
+from pymal.simulation.scheduler import Batch
+from pymal.simulation.step_check import rate_advice, step_warning
+from pymal.symbolic import graph
+
+
+class Incident(NamedTuple):
+    run: int
+    step: int
+    state: int
+
+
+class Findings(NamedTuple):
+    """The incidents of some runs, in a form that adds up over batches."""
+
+    runs: int = 0
+    negative_runs: int = 0
+    negative: Incident | None = None
+    failure: Incident | None = None
+    fastest: float = 0.0
+
+    @classmethod
+    def of(cls, batch: Batch) -> "Findings":
+        count, negative, failure, fastest = survey(batch.first, batch.incidents, batch.fastest)
+        first_negative = Incident(*negative) if negative else None
+        first_failure = Incident(*failure) if failure else None
+        return cls(len(batch.fastest), count, first_negative, first_failure, fastest)
+
+    def merged(self, other: "Findings") -> "Findings":
+        return Findings(
+            self.runs + other.runs,
+            self.negative_runs + other.negative_runs,
+            min(filter(None, (self.negative, other.negative)), default=None),
+            min(filter(None, (self.failure, other.failure)), default=None),
+            max(self.fastest, other.fastest),
+        )
+
+
+def raise_if_halted(job: Job, found: Findings) -> None:
+    if found.negative and job.request.on_negative == "raise":
+        raise SimulationError(
+            f"{_name(job, found.negative)} went negative {_where(job, found.negative)}. "
+            f"{_cause(job, found, found.negative)}"
+        )
+    if found.failure:
+        step = rate_advice(job, found.fastest) or "Try a smaller dt."
+        advice = (
+            f"{step} If it then fails at the same time, look for a division by zero, a log, root "
+            "or power of a negative state, or unbounded growth."
+        )
+        raise SimulationError(
+            f"{_name(job, found.failure)} became NaN or infinite {_where(job, found.failure)}. "
+            f"{advice}"
+        )
+
+
+def diagnose(job: Job, found: Findings, values: Mapping[str, Floats] | None = None) -> None:
+    """Raise if the work was halted; otherwise give each warning once, informed by any `values`."""
+    raise_if_halted(job, found)
+    if advice := step_warning(job, found.fastest):
+        warn(advice, StepSizeWarning)
+    if found.negative and job.request.on_negative == "warn":
+        counts = f"{found.negative_runs:,} of {found.runs:,}"
+        share = f"{counts} paths went negative. " if found.runs > 1 else ""
+        name = _name(job, found.negative)
+        lowest = float(values[name].min()) if values and name in values else 0.0
+        depth = f" Its lowest output is {lowest:.2g}." if lowest < 0 else ""
+        warn(
+            f"{share}{name} first went negative {_where(job, found.negative)}.{depth} "
+            f"{_cause(job, found, found.negative)} Values are kept as computed; on_negative "
+            "chooses otherwise.",
+            NegativeStateWarning,
+        )
+
+
+def _name(job: Job, incident: Incident) -> str:
+    labels = job.system.labels
+    return labels[incident.state] if incident.state < len(labels) else "A delayed term's mortality"
+
+
+def _where(job: Job, incident: Incident) -> str:
+    row, position = divmod(incident.run, job.paths_a_row)
+    text = f"at t = {job.grid.time(incident.step):.10g}"
+    if job.paths or job.noises:
+        text += f" on path {job.paths[position] if job.paths else 0}"
+    if job.noises:
+        text += f" (seed {getattr(job.provenance.seed, 'entropy', job.provenance.seed)})"
+    return f"{text} in row {row} of vary" if job.rows.given else text
+
+
+def _cause(job: Job, found: Findings, incident: Incident) -> str:
+    if incident.step == 0:
+        return "It starts negative: check history and initial."
+    if advice := step_warning(job, found.fastest):
+        return advice
+    causes = []
+    state = graph.state(incident.state)
+    if job.system.drift[incident.state].depends & graph.ON_PAST:
+        causes.append("a delayed term drains more than the history put in")
+        if hasattr(job.rows.model, "consistent_history"):
+            causes[-1] += " (model.consistent_history gives a history that agrees)"
+        if incident.step > max(job.inputs.lookback_steps):
+            causes.append("if it is tiny, the error of dt has outlived a state that died out")
+    coefficients = [
+        diffusion(job.system)[name].get(incident.state, graph.ZERO) for name in job.noises
+    ]
+    at_zero = graph.substitute(coefficients, {state: graph.ZERO}, into_delays=False)
+    if any(node is not graph.ZERO for node in at_zero):
+        causes.append("its noise does not vanish at zero, so the equations themselves allow it")
+    if job.noises and not causes:
+        causes.append("dt is too large for the intensity of its noise")
+    causes = causes or ["its equation takes from it even when it is empty", "dt is too large"]
+    return f"Likely cause: {', or '.join(causes)}."

@@ -1,0 +1,231 @@
+"""Putting events into a model's equations. The events themselves are in `pymal.events`.
+
+A changed parameter becomes an expression of time, and the equations are traced again with it. So a
+delayed term sees the value at its own past time, and a changed mortality acts as a survival.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from itertools import groupby
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymal.caching import kept_by_arguments
+from pymal.errors import InputError, InputTypeError, ModelError
+from pymal.language.model import Model
+from pymal.language.system import Jump, System
+from pymal.language.tracing import structure, symbolic, trace_afresh
+from pymal.parameters import Component, lookup
+from pymal.parameters.component import children, values_of
+from pymal.symbolic import graph
+from pymal.symbolic.graph import Node
+from pymal.symbolic.symbol import Symbol, as_symbol
+
+_TO_SCHEDULE = {
+    clock: twin
+    for clock in graph.CLOCKS
+    for twin in graph.CLOCKS
+    if twin.value == clock.value._replace(scheduled=True)
+}
+
+
+class Change(NamedTuple):
+    """From `time` up to `until`, the parameter is ``rule(what it would otherwise be)``."""
+
+    parameter: str
+    time: float
+    until: float | None
+    rule: Callable[[Any], Any]
+
+
+class Event(Component):
+    """Something that happens to a run at given times.
+
+    Its methods get `own`, which has a symbol for each of its numbers. What they return is reused
+    for events of the same structure and times, whatever their numbers.
+    """
+
+    def _times(self) -> tuple[float, ...]:
+        """When it acts. All must lie on the time grid, and none can differ between rows."""
+        raise NotImplementedError
+
+    def _changes(self, model: Model, own: Any) -> Sequence[Change]:
+        return ()
+
+    def _jumps(self, model: Model, system: System, own: Any) -> Sequence[Jump]:
+        return ()
+
+    def _changes_to_check(self, model: Model) -> Sequence[Change]:
+        """Those of its changes that could take a parameter out of range, as rules on numbers."""
+        return ()
+
+
+class Schedule(Component):
+    """A run's events, whose parameters are named as in ``"events.0.coverage"``."""
+
+    events: Any
+
+
+def as_events(events: Any, name: str = "events") -> tuple[Event, ...]:
+    several = type(events) is tuple or (
+        isinstance(events, Iterable) and not isinstance(events, str | Mapping)
+    )
+    given = tuple(events) if several else () if events is None else (events,)
+    for event in given:
+        if not isinstance(event, Event):
+            raise InputTypeError(f"{name} holds {event!r}: give a list of events from pm.events.")
+    return given
+
+
+def as_schedule(events: Any) -> Schedule | None:
+    given = () if events is None or (type(events) is tuple and not events) else as_events(events)
+    return Schedule(events=given) if given else None
+
+
+def _form(model: Model, schedule: Schedule) -> Hashable:
+    return structure(schedule), tuple(event._times() for event in schedule.events)
+
+
+def check_ranges(model: Model, schedule: Schedule) -> None:
+    """Refuse events that give a parameter a value which the model itself would refuse."""
+    changes = [change for event in schedule.events for change in event._changes_to_check(model)]
+    changes.sort(key=_turn)
+    for time in sorted({t for c in changes for t in (c.time, c.until) if t is not None}):
+        active = [c for c in changes if c.time <= time and (c.until is None or time < c.until)]
+        then = model
+        try:
+            for _, equally_deep in groupby(active, key=lambda change: _turn(change)[0]):
+                values: dict[str, Any] = {}
+                for name, _, _, rule in equally_deep:
+                    values[name] = rule(values[name] if name in values else lookup(then, name))
+                then = then.replace(**values)
+        except InputError as error:
+            raise type(error)(f"With the events at t = {time!r}: {error}") from None
+
+
+def _turn(change: Change) -> tuple[int, float]:
+    """Changes apply in time order, but "beta.amplitude" is settled before "beta" is built on it."""
+    return -change.parameter.count("."), change.time
+
+
+@kept_by_arguments(32, _form)
+def with_events(system: System, model: Model, schedule: Schedule) -> System:
+    """The `system` of `model`, with its changed parameters and its jumps."""
+    if "events" in values_of(model):
+        raise ModelError(
+            f"{type(model).__name__} has a parameter named 'events', which a run with events needs "
+            "for their own numbers. Rename it."
+        )
+    events = [(event, _own(event, f"events.{i}")) for i, event in enumerate(schedule.events)]
+    changes = sorted((c for event, own in events for c in event._changes(model, own)), key=_turn)
+    for name in dict.fromkeys(change.parameter for change in changes):
+        _check_changeable(system, model, name)
+    # A parameter left at None may follow another, whose changes it must follow too.
+    changes.sort(key=lambda change: lookup(model, change.parameter) is None)
+    changed = model
+    for change in changes:
+        changed = _changed(system, changed, change)
+    traced = _traced(system, changed) if changes else system
+    for name, variable in system.states.items():
+        if traced.states[name] != variable:
+            raise InputError(
+                f"The events make {name} a vector of shape {traced.states[name].shape}: give them "
+                f"one value for all groups, or give {name} its groups in the history."
+            )
+    jumps = [jump for event, own in events for jump in event._jumps(model, system, own)]
+    jumps.sort(key=lambda jump: jump.time)
+    return replace(traced, jumps=tuple(jumps), under_events=changed)
+
+
+def _own(event: Event, path: str) -> SimpleNamespace:
+    def on_schedule(value: Any) -> Any:
+        if not isinstance(value, Symbol):
+            return value
+        return as_symbol(graph.substitute(value.nodes.flat, _TO_SCHEDULE)).reshape(value.shape)
+
+    return SimpleNamespace(
+        **{name: on_schedule(value) for name, value in values_of(symbolic(event, path)).items()}
+    )
+
+
+def _check_changeable(system: System, model: Model, name: str) -> None:
+    value = lookup(model, name)
+    for delay in graph.parameter_names(system.delays):
+        if f"{name}.".startswith(f"{delay}.") or delay.startswith(f"{name}."):
+            raise InputError(
+                f"An event changes {name}, which sets a delay, and time-varying delays are not "
+                "supported. Make one run for each delay."
+            )
+    stands_for_number = isinstance(value, Component | tuple) and isinstance(
+        symbolic(value, name), Symbol
+    )
+    if not (value is None or stands_for_number or name in model.parameters()):
+        inner = [other for other in model.parameters() if other.startswith(f"{name}.")]
+        raise InputError(
+            f"An event changes {name}, which shapes the equations and is not a number in them: "
+            + (f"change {' or '.join(inner)}." if inner else "make one run for each value.")
+        )
+
+
+def _changed(system: System, model: Model, change: Change) -> Model:
+    name, value = change.parameter, lookup(model, change.parameter)
+    old = _stand_in(system, model, name) if value is None else symbolic(value, name)
+    try:
+        new: Any = as_symbol(change.rule(old))
+    except ModelError:
+        new = None
+    if new is None or (old.shape and new.shape not in ((), old.shape)):
+        raise InputError(
+            f"The event at t = {change.time!r} does not fit {name}, of shape {old.shape}: give it "
+            "one value a group, or one for all."
+        )
+    now = Symbol(graph.SCHEDULE_TIME)
+    if change.until is not None:
+        new = np.where(now < change.until, new, old)
+    changed: Model = _holding(model, name, np.where(now >= change.time, new, old))
+    return changed
+
+
+def _holding(parent: Any, path: str, expression: Any) -> Any:
+    """A copy of `parent` with `expression` at `path`, unchecked: it serves only for tracing."""
+    name, dot, rest = path.partition(".")
+    entries = dict(children(parent))
+    entries[name] = _holding(entries[name], rest, expression) if dot else expression
+    if isinstance(parent, tuple):
+        return tuple(entries.values())
+    copy = object.__new__(type(parent))
+    copy.__dict__.update(entries, _values=entries)
+    return copy
+
+
+def _traced(system: System, model: Model) -> System:
+    return trace_afresh(model, {name: v.shape for name, v in system.states.items() if v.shape})
+
+
+def _stand_in(system: System, model: Model, name: str) -> Symbol:
+    """What the equations use where `name` is None, as DelayedSEIRS uses mu for mu_v."""
+    blank = graph.parameter(" blank")
+    systems = (_traced(system, _holding(model, name, Symbol(blank))), _traced(system, model))
+    given, left_out = ([*s.rates, *s.output_values, *sum(s.flows, ())] for s in systems)
+    for candidate in (*_counterpart(blank, given, left_out), graph.ZERO, graph.ONE):
+        if given != left_out and graph.substitute(given, {blank: candidate}) == left_out:
+            return Symbol(candidate)
+    raise InputError(
+        f"An event changes {name}, which is None, and the equations do not show what value that "
+        f"stands for: give the model a number for {name}."
+    )
+
+
+def _counterpart(target: Node, ours: Sequence[Node], theirs: Sequence[Node]) -> list[Node]:
+    """The nodes under `theirs` that lie where `target` lies under `ours`."""
+    found, pairs, seen = [], list(zip(ours, theirs, strict=False)), set()
+    while pairs:
+        a, b = pair = pairs.pop()
+        if a is target:
+            found.append(b)
+        elif a is not b and a.op == b.op and pair not in seen:
+            seen.add(pair)
+            pairs.extend(zip(a.args, b.args, strict=False))
+    return list(dict.fromkeys(found))
