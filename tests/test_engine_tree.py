@@ -34,7 +34,7 @@ def both_ways(*arguments, **options):
     """Whether a tree was planned, and the values with it and with the direct sum."""
     request = as_request(*arguments, options | {"backend": "tape"})
     jobs = [prepare(request._replace(direct=direct)) for direct in (False, True)]
-    tree, direct = (any(f.has_tree for f in job.inputs.weights) for job in jobs)
+    tree, direct = (any(f.has_tree for f in job.inputs.delays.weights) for job in jobs)
     assert not direct
     return tree, *(job.named(execute(job).values, ()) for job in jobs)
 

@@ -108,7 +108,7 @@ def _cause(job: Job, found: Findings, incident: Incident) -> str:
         causes.append("a delayed term drains more than the history put in")
         if hasattr(job.rows.model, "consistent_history"):
             causes[-1] += " (model.consistent_history gives a history that agrees)"
-        if incident.step > max(job.inputs.lookback_steps):
+        if incident.step > max(job.inputs.delays.lookback_steps):
             causes.append("if it is tiny, the error of dt has outlived a state that died out")
     coefficients = [
         diffusion(job.system)[name].get(incident.state, graph.ZERO) for name in job.noises

@@ -44,7 +44,9 @@ class Grid(NamedTuple):
 
 
 def make_grid(t_span: Any, dt: Any) -> Grid:
-    if type(t_span) is tuple and len(t_span) == 2:
+    if isinstance(t_span, float) and math.isfinite(t_span):
+        t0, t1 = 0.0, float(t_span)
+    elif type(t_span) is tuple and len(t_span) == 2:
         t0, t1 = as_number("t_span[0]", t_span[0]), as_number("t_span[1]", t_span[1])
     elif isinstance(t_span, (int, float)) or not (span := as_numbers("t_span", t_span)).ndim:
         t0, t1 = 0.0, as_number("t_span", t_span)
@@ -91,7 +93,8 @@ def output_times(
     _check_room(times.size, values_a_time)
     times = times.reshape(-1)
     order = None if ascending(times) else np.argsort(as_numbers("t_eval", times), kind="stable")
-    for time in (times.item(i if order is None else order[i]) for i in (0, -1)):
+    first, last = (0, -1) if order is None else (order[0], order[-1])
+    for time in (times.item(first), times.item(last)):
         inside = first_step <= grid_position(time, grid.t0, grid.dt) <= grid.steps
         if not inside or (grid.whole < grid.steps and grid_position(time, grid.t1, grid.dt) > 0):
             raise InputError(

@@ -85,7 +85,9 @@ class Start:
         if not lowered.unsteady:
             return past
         # Time itself enters a delayed term, so the core must walk through its past.
-        missing = max(inputs.lookback_steps[c] for c in lowered.unsteady) - past.samples.shape[1]
+        missing = (
+            max(inputs.delays.lookback_steps[c] for c in lowered.unsteady) - past.samples.shape[1]
+        )
         mode: Any = "edge" if past.sampled_states else "constant"
         widths = [(0, 0), (missing, 0), (0, 0), (0, 0)]
         return past._replace(samples=np.pad(past.samples, widths, mode)) if missing > 0 else past
@@ -213,7 +215,7 @@ def _no_samples(phases: int) -> Floats:
 
 
 def _lookback(lowered: Lowered, inputs: Inputs, states: range) -> int:
-    reaches = zip(lowered.channels, inputs.lookback_steps, strict=True)
+    reaches = zip(lowered.channels, inputs.delays.lookback_steps, strict=True)
     return max((n for channel, n in reaches if not channel.states.isdisjoint(states)), default=0)
 
 

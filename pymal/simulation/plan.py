@@ -163,8 +163,8 @@ def prepare(request: Request) -> Job:
         sampled_states=past.sampled_states,
         samples=past.samples,
         tables=inputs.tables.values(),
-        filters=inputs.weights,
-        filter_index=inputs.weights_index,
+        filters=inputs.delays.weights,
+        filter_index=inputs.delays.choices,
         channels=lowered.settings,
         stream_noise=list(inputs.noises.values()),
         stream_keys=stream_keys(seed, inputs.noises),
@@ -237,10 +237,14 @@ def _kernel(
 ) -> tuple[Kernel, float]:
     """What steps the runs, in blocks or singly, and roughly the seconds of one of its steps."""
     lanes, method = 1, inputs.method
-    if runs >= _FEWEST_RUNS_A_BLOCK * inputs.tree_groups:
-        stored = method.storage.phases * sum(inputs.lookback_steps) + 10 * lowered.program.states
+    if runs >= _FEWEST_RUNS_A_BLOCK * inputs.delays.tree_groups:
+        stored = (
+            method.storage.phases * sum(inputs.delays.lookback_steps) + 10 * lowered.program.states
+        )
         lanes = BLOCK_LANES if stored <= _MOST_VALUES_A_LANE else 1
     kernels = kernels_of(lowered, lanes)
     cost = kernels.costs[method.work]
-    kernel = kernels.choose(backend, cost.tape * steps * max(runs / lanes, inputs.tree_groups))
-    return kernel, cost.step + 1e-9 * inputs.terms * (1 + lanes / 8)
+    kernel = kernels.choose(
+        backend, cost.tape * steps * max(runs / lanes, inputs.delays.tree_groups)
+    )
+    return kernel, cost.step + 1e-9 * inputs.delays.terms * (1 + lanes / 8)

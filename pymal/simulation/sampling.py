@@ -137,7 +137,7 @@ def _by_row(job: Job, driver: Driver) -> Iterator[Sampling]:
         rows = distinct[np.unique([*spread, *distinct.argmin(0), *distinct.argmax(0)])].tolist()
     first = job.first_step
     if driver.delayed and not first:
-        first = -min(max(job.inputs.lookback_steps), _MOST_STEPS // 2)
+        first = -min(max(job.inputs.delays.lookback_steps), _MOST_STEPS // 2)
     for row in rows:
         values = given | dict(zip(varied, row, strict=True))
         yield _sampled(job.system, driver, values, job.grid, first, job.method)[0]

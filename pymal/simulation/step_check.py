@@ -47,10 +47,10 @@ def step_warning(job: Job, fastest: float) -> str:
 
 def _all_that_matters(job: Job, fastest: float, miss: Miss | None, steps: list[int]) -> Hashable:
     inputs, past = job.inputs, job.past
-    arrays = inputs.parameters, inputs.weights_index, job.t, past.initial, past.past, past.samples
+    arrays = inputs.parameters, inputs.delays.choices, job.t, past.initial, past.past, past.samples
     return (
         (job.grid, job.first_step, job.method, job.noises, job.request.on_negative, fastest),
-        (*job.variables, *inputs.weights, *map(id, inputs.tables.values())),
+        (*job.variables, *inputs.delays.weights, *map(id, inputs.tables.values())),
         *(hash(array.tobytes()) for array in arrays),
     )
 

@@ -1,22 +1,188 @@
-"""The core's weights for a delay, remembered between calls."""
+"""The core's weights for each delay of each row, remembered between calls."""
 
+from collections.abc import Callable, Hashable
 from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from malcore._core import Filter
 from malcore.weights import build_filter, cells_per_step
 from pymal import limits
-from pymal.delays import Distribution
+from pymal.caching import kept, kept_by_arguments
+from pymal.delays import Constant, Distribution, as_distribution
 from pymal.errors import LimitError
-from pymal.language.values import describe
+from pymal.language.values import check_mortality, delay_of, describe
+from pymal.lowering.channels import BASELINE_TIME, Channel
+from pymal.lowering.program import Lowered
+from pymal.parameters import Component, lookup
+from pymal.parameters.component import hashable
+from pymal.simulation.grid import Grid
 from pymal.simulation.resources import check_memory
+from pymal.simulation.rows import Rows
+from pymal.symbolic import graph
+from pymal.symbolic.calculus import evaluate
 from pymal.symbolic.graph import Node
 
 _NO_CELLS = np.empty((0, 3))
 
 
-def check_reach(delay: Node, reach: float, dt: float, *, density: bool) -> None:
+class Delays(NamedTuple):
+    """What the channels of a program need from the parameters.
+
+    Attributes
+    ----------
+    weights, choices
+        The distinct weights, and which each row has in each channel: one row, if all are alike.
+    lags
+        For each channel, its constant lag, or 0 for a density; an array if rows differ.
+    lookback_steps, lookback_time
+        For each channel, how far before t0 its expression is needed, delays in series added up.
+    tree_groups
+        Stretches of consecutive rows that share their trees, and so can share blocks.
+    terms
+        Multiplications that the weights take per step, in the dearest row.
+    """
+
+    weights: list[Filter]
+    choices: NDArray[np.int64]
+    lags: list[Any]
+    lookback_steps: list[int]
+    lookback_time: list[float]
+    tree_groups: int
+    terms: float
+
+
+def leaves(rows: Rows, grid: Grid) -> Callable[[Node], Any]:
+    """Values for the leaves of expressions of parameters."""
+    baseline, leaf = grid.t0 - grid.dt / 2, rows.leaf
+    return lambda node: baseline if node is BASELINE_TIME else leaf(node)
+
+
+def delays_for(lowered: Lowered, rows: Rows, grid: Grid, phases: int, direct: bool) -> Delays:
+    names = _timing_names(lowered)
+    if names is None or (rows.changes and any(map(rows.touches, names))):
+        return _delays(lowered, rows, grid, phases, direct)
+    subject = rows.subject()
+    values = [lookup(subject, name) for name in names]
+    timing = tuple([value if type(value) is float else hashable(value) for value in values])
+    return _shared_delays(lowered, (timing, grid.dt, phases, direct), rows, grid)
+
+
+@kept
+def _timing_names(lowered: Lowered) -> list[str] | None:
+    """The parameters that set the delays and mortalities; None if time does too."""
+    if any(channel.gauge >= 0 for channel in lowered.channels):
+        return None
+    return graph.parameter_names(n for c in lowered.channels for n in (c.delay, c.mortality))
+
+
+@kept_by_arguments(1, lambda setting, rows, grid: setting)
+def _shared_delays(
+    lowered: Lowered, setting: tuple[Hashable, float, int, bool], rows: Rows, grid: Grid
+) -> Delays:
+    return _delays(lowered, rows, grid, *setting[2:])
+
+
+def _delays(lowered: Lowered, rows: Rows, grid: Grid, phases: int, direct: bool) -> Delays:
+    leaf = leaves(rows, grid)
+    numbers: dict[Filter, int] = {}
+    columns, lags = [], []
+    steps, reach, terms = [], [], 0.0
+    for channel in lowered.channels:
+        laws, which = _laws(channel, rows, leaf)
+        weights = [_weights(channel, *law, grid.dt, phases, direct) for law in laws]
+        columns.append(_by_row([numbers.setdefault(w, len(numbers)) for w in weights], which))
+        lags.append(_by_row([d if isinstance(d, float) else 0.0 for d, _ in laws], which))
+        steps.append(max(w.reach for w in weights))
+        reach.append(max(d if isinstance(d, float) else d.reach for d, _ in laws))
+        terms += max(w.terms for w in weights)
+    index, groups = stacked(columns, np.int64), 1
+    if len(index) > 1 and any(w.has_tree for w in numbers):
+        trees = np.where(np.array([w.has_tree for w in numbers])[index], index, -1)
+        groups += int(np.count_nonzero((trees[1:] != trees[:-1]).any(axis=1)))
+    in_series = _in_series(lowered, steps), _in_series(lowered, reach)
+    return Delays(list(numbers), index, lags, *in_series, groups, terms)
+
+
+def _by_row(values: list[Any], which: list[int] | None) -> Any:
+    return values[0] if which is None else np.array(values)[which]
+
+
+def stacked(columns: list[Any], dtype: type) -> NDArray[Any]:
+    """Numbers and arrays over the rows side by side: one row, if all are numbers."""
+    if np.ndarray not in map(type, columns):
+        return np.array([columns], dtype=dtype)
+    table: NDArray[Any] = np.empty((max(map(np.size, columns)), len(columns)), dtype=dtype)
+    for position, column in enumerate(columns):
+        table[:, position] = column
+    return table
+
+
+def _laws(
+    channel: Channel, rows: Rows, leaf: Callable[[Node], Any]
+) -> tuple[list[tuple[float | Distribution, float]], list[int] | None]:
+    """A channel's distinct (delay, mortality) pairs, and which each row has if they differ."""
+    mortality = _value(channel.mortality, leaf)
+    for extreme in (
+        (mortality,) if isinstance(mortality, float) else (mortality.min(), mortality.max())
+    ):
+        check_mortality(channel.mortality, float(extreme))
+    node = channel.delay
+    varies = bool(rows.changes) and any(map(rows.touches, graph.parameter_names([node])))
+    delays: list[float | Distribution]
+    if not varies:
+        delay = _delay(rows.subject(), node)
+        if isinstance(delay, float) or isinstance(mortality, float):
+            return [(delay, 0.0 if isinstance(delay, float) else mortality)], None
+        delays = [delay] * rows.count
+    elif node.op == "parameter" and isinstance(rows.changes.get(node.value[0]), np.ndarray):
+        delays = leaf(node).tolist()
+        as_distribution(min(delays), describe(node, "delay"))
+    else:
+        delays = [_delay(rows.subject(row), node) for row in range(rows.count)]
+    distinct: dict[tuple[float | Distribution, float], int] = {}
+    which = [
+        distinct.setdefault((d, 0.0 if isinstance(d, float) else m), len(distinct))
+        for d, m in zip(delays, np.broadcast_to(mortality, rows.count).tolist(), strict=True)
+    ]
+    return list(distinct), which
+
+
+def _value(node: Node, leaf: Callable[[Node], Any]) -> Any:
+    return leaf(node) if node.op == "parameter" else evaluate([node], leaf)[0]
+
+
+def _delay(subject: Component, node: Node) -> float | Distribution:
+    """A constant delay as its number, any other as its distribution."""
+    if node.op == "parameter":
+        value = lookup(subject, node.value[0])
+        if isinstance(value, float) and value >= 0:
+            return value
+    distribution = delay_of(subject, node)
+    return distribution.value if isinstance(distribution, Constant) else distribution
+
+
+def _weights(
+    channel: Channel, delay: Any, mortality: float, dt: float, phases: int, direct: bool
+) -> Filter:
+    constant = isinstance(delay, float)
+    _check_reach(channel.delay, delay if constant else delay.reach, dt, density=not constant)
+    if constant:
+        return _point_weights(delay, dt, phases)
+    return _density_weights(delay, float(mortality), dt, phases, direct)
+
+
+def _in_series(lowered: Lowered, reach: list[Any]) -> list[Any]:
+    total = list(reach)
+    for c in reversed(range(len(total))):
+        for inner in lowered.channels[c].inner:
+            total[inner] = max(total[inner], total[c] + reach[inner])
+    return total
+
+
+def _check_reach(delay: Node, reach: float, dt: float, *, density: bool) -> None:
     limit = limits.MAX_WEIGHTS if density else limits.MAX_DELAY_STEPS
     if reach / dt > limit:
         cut = ", or cut its tail with pm.delays.Truncated" if density else ""
@@ -28,13 +194,13 @@ def check_reach(delay: Node, reach: float, dt: float, *, density: bool) -> None:
 
 
 @lru_cache(maxsize=256)
-def point_weights(lag: float, dt: float, phases: int) -> Filter:
+def _point_weights(lag: float, dt: float, phases: int) -> Filter:
     """A constant delay, without its survival."""
     return build_filter(phases, np.array([lag / dt]), np.ones(1), _NO_CELLS)
 
 
 @lru_cache(maxsize=64)
-def density_weights(
+def _density_weights(
     distribution: Distribution, mortality: float, dt: float, phases: int, direct: bool
 ) -> Filter:
     steps = int(distribution.reach / dt)

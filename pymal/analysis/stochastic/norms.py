@@ -25,7 +25,7 @@ def record_times(first: float, steps: int, every: int, dt: float) -> Any:
 
 
 def warn_if_brief(job: Job, transient: float) -> None:
-    if (reach := max(job.inputs.lookback_time, default=0.0)) > transient:
+    if (reach := max(job.inputs.delays.lookback_time, default=0.0)) > transient:
         warn(
             f"The delays reach back {reach:.4g}, further than the transient of {transient:.4g}, so "
             f"the start still weighs on the result. Drop more of a longer run, with t_end of "
@@ -35,7 +35,7 @@ def warn_if_brief(job: Job, transient: float) -> None:
 
 def require_in_range(job: Job, exponent: float) -> None:
     """The stored past has one scale, so its newest values must not underflow beside its oldest."""
-    if -exponent * (reach := max(job.inputs.lookback_time, default=0.0)) > _MOST_FOLDS:
+    if -exponent * (reach := max(job.inputs.delays.lookback_time, default=0.0)) > _MOST_FOLDS:
         raise AnalysisError(
             f"The perturbation falls by more than exp(-{_MOST_FOLDS}) within the longest lag, "
             f"{reach:.4g}, which floating point cannot follow: the exponent is about "

@@ -132,10 +132,14 @@ class _Run:
             finest = 1 << _HALVINGS
             request = self._request(dt, 1, dt * np.arange(2.0)).over(dt, dt / finest)
             sample = prepare(self._stepping(1, request, finest)._replace(backend="tape"))
-            reach = max(sample.inputs.lookback_time, default=0.0)
+            reach = max(sample.inputs.delays.lookback_time, default=0.0)
             slowest = max(period or 0.0, sum(delay.expectation for delay in delays))
             needed = max(1.5 * reach / _TRANSIENT_SHARE, 50 * slowest, 2000 * dt)
-            counts = sample.plan.runs, sum(sample.inputs.lookback_steps), sample.inputs.terms
+            counts = (
+                sample.plan.runs,
+                sum(sample.inputs.delays.lookback_steps),
+                sample.inputs.delays.terms,
+            )
             cost = effort_of_a_step(sample.system, *counts) * _PATHS * finest
             t_end = max(needed, dt * work / cost)
             if needed > 2 * dt * work / cost:
