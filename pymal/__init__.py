@@ -2,16 +2,20 @@
 
 from malcore import __version__
 from pymal import delays, events, forcing, incidence, models
-from pymal.analysis.bifurcation import Bifurcation, Branch, bifurcation
+from pymal.analysis.bifurcation import bifurcation
+from pymal.analysis.branches import Bifurcation, Branch
+from pymal.analysis.crossings import Hopf
 from pymal.analysis.equilibria import disease_free, endemic, equilibria
 from pymal.analysis.extinction_rate import ExtinctionRate, extinction_rate
-from pymal.analysis.hopf import Hopf, hopf
-from pymal.analysis.r0 import NextGenerationMatrix, next_generation_matrix, r0, threshold
+from pymal.analysis.hopf import hopf
+from pymal.analysis.next_generation_matrix import NextGenerationMatrix, next_generation_matrix
+from pymal.analysis.r0 import r0
 from pymal.analysis.sensitivity import Sensitivity, sensitivity
 from pymal.analysis.stability import Stability, stability
 from pymal.analysis.stochastic.fit_extinction_rate import fit_extinction_rate
 from pymal.analysis.stochastic.lyapunov_exponent import LyapunovExponent, lyapunov_exponent
 from pymal.analysis.stochastic.time_average import time_average
+from pymal.analysis.threshold import threshold
 from pymal.counts.compare import Averted, Comparison, compare
 from pymal.counts.count_flow import Counts, count_flow
 from pymal.delays import Delay

@@ -142,7 +142,7 @@ def test_helpers_take_parameters_inside_equations():
             return {"x": pm.delayed(state.x, Mixture([short, 5 * self.m], [self.p, 1 - self.p]))}
 
     (term,) = trace(Inline()).delayed_terms
-    assert delay_of(Inline(m=4), term.args[1]).expectation == pytest.approx(16)
+    assert delay_of(Inline(m=4), term.delay).expectation == pytest.approx(16)
 
 
 def test_equal_scipy_laws_are_equal():

@@ -10,8 +10,7 @@ import pytest
 import pymal as pm
 from pymal.forcing import Seasonal, Table
 from pymal.language.tracing import trace
-from pymal.language.values import leaf_value
-from pymal.symbolic.calculus import evaluate
+from pymal.language.values import valuation
 
 TIMES, VALUES = [2, 5, 6, 10], [1, 4, 0, 2]
 
@@ -141,9 +140,7 @@ def test_tables_of_any_length_share_one_trace():
 )
 def test_equations_see_the_same_values(forcing):
     model, t = Forced(beta=forcing), np.linspace(-20, 20, 161)
-    rates = evaluate(
-        trace(model).rates, lambda leaf: t if leaf.op == "time" else leaf_value(model, leaf)
-    )
+    rates = valuation(model, time=t)(trace(model).rates)
     np.testing.assert_allclose(np.squeeze(rates), forcing(t))
 
 

@@ -12,7 +12,7 @@ from support.hpc import HISTORY, RUN, Walk, check_against_numpy, check_same_bits
 import pymal as pm
 from pymal.ensembles import checkpoint, folding
 from pymal.errors import ReproducibilityWarning
-from pymal.results.archive import read_tree, write_tree
+from pymal.results.archive import read_archive, write_archive
 
 CALL = RUN | {"paths": 3000, "vary": {"rate": [0.1, 0.2, 0.3]}, "t_eval": np.linspace(0.1, 2, 300)}
 
@@ -46,7 +46,7 @@ def summarize(path=None, model=None, history=HISTORY, t_span=2, **options):
 
 
 def saved_runs(path):
-    parts = read_tree(path, kind="checkpoint")["parts"] if path.exists() else None
+    parts = read_archive(path, kind="checkpoint")["parts"] if path.exists() else None
     return -1 if parts is None else parts[-1]["runs"].stop if parts else 0
 
 
@@ -214,7 +214,9 @@ def test_scipy_laws_are_told_apart_and_spelling_is_not(tmp_path):
 def test_another_simd_level_warns(tmp_path):
     path = tmp_path / "run.npz"
     summarize(path, **SMALL)
-    write_tree(path, read_tree(path, kind="checkpoint") | {"simd": "other"}, kind="checkpoint")
+    write_archive(
+        path, read_archive(path, kind="checkpoint") | {"simd": "other"}, kind="checkpoint"
+    )
     with pytest.warns(ReproducibilityWarning, match="other"):
         summarize(path, **SMALL)
 
@@ -264,7 +266,7 @@ def test_damaged_bytes_are_refused_or_harmless(tmp_path):
 def test_impossible_contents_are_refused(tmp_path, monkeypatch):
     path, options = tmp_path / "run.npz", {"paths": 90}
     interrupted(path, monkeypatch, 100, **options)
-    good = read_tree(path, kind="checkpoint")
+    good = read_archive(path, kind="checkpoint")
     part = good["parts"][0]
     wrong = [
         *({key: "text"} for key in good.keys() - {"simd"}),
@@ -276,6 +278,6 @@ def test_impossible_contents_are_refused(tmp_path, monkeypatch):
         {"negative_runs": 3},
     ]
     for change in wrong:
-        write_tree(path, good | change, kind="checkpoint")
+        write_archive(path, good | change, kind="checkpoint")
         with pytest.raises(ValueError, match=r"run\.npz.* left as it is"):
             summarize(path, **options)

@@ -10,7 +10,7 @@ from support.toys import model_of
 import pymal as pm
 from malcore.operations import OPERATIONS
 from pymal.symbolic import functions, graph
-from pymal.symbolic.calculus import differentiate, evaluate
+from pymal.symbolic.calculus import Valuation, differentiate
 from pymal.symbolic.symbol import Symbol
 
 FUSED = {"multiply_add", "multiply_subtract", "subtract_product", "multiply_multiply"}
@@ -138,7 +138,7 @@ def value_and_slope(function, point, by):
     states = [graph.state(i) for i in range(len(point))]
     node = function(*map(Symbol, states)).node
     roots = [node, *differentiate([node], {states[by]: graph.ONE})]
-    return evaluate(roots, lambda leaf: np.float64(point[leaf.value]))
+    return Valuation(states=np.array(point, dtype=float))(roots)
 
 
 @pytest.mark.parametrize("function", [*UFUNCS, np.where], ids=lambda function: function.__name__)

@@ -15,7 +15,7 @@ import pytest
 from support.results import assert_same
 
 import pymal as pm
-from pymal.results.archive import read_tree, write_tree
+from pymal.results.archive import read_archive, write_archive
 from pymal.results.base import RECORDS, Labelled, Provenance, Result
 
 PROVENANCE = Provenance(
@@ -216,10 +216,10 @@ def test_saving_follows_a_link_and_keeps_the_mode(saved):
     assert (pm.load(saved).content, saved.stat().st_mode & 0o777) == (5, 0o600)
 
 
-def test_plain_trees(tmp_path):
-    tree = {"done": [range(4)], "header": np.ones(3)}
-    write_tree(tmp_path / "state", tree, kind="checkpoint")
-    assert_same(read_tree(tmp_path / "state", kind="checkpoint"), tree)
+def test_nested_plain_data(tmp_path):
+    data = {"done": [range(4)], "header": np.ones(3)}
+    write_archive(tmp_path / "state", data, kind="checkpoint")
+    assert_same(read_archive(tmp_path / "state", kind="checkpoint"), data)
 
 
 GROUPED = box(

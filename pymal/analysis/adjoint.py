@@ -16,6 +16,7 @@ from pymal.analysis.steady.conservation import conserved
 from pymal.analysis.steady.invasion import balance_near
 from pymal.analysis.steady.solving import Balance, isolated, solve
 from pymal.analysis.steady.uninfected import Uninfected, before_infection, bind, stated_state
+from pymal.analysis.vanishing import TRACE
 from pymal.caching import kept
 from pymal.errors import AnalysisError, InputError
 from pymal.language.model import Model
@@ -61,11 +62,11 @@ class Weighted:
             places = self.evaluator.places(nodes)
             values = self._values[places]
             entries = np.zeros(np.shape(lookup(self.model, name)))
-            entries.flat[[node.value[1] or 0 for node in nodes]] = (
+            entries.flat[[node.entry or 0 for node in nodes]] = (
                 np.where(values == 0, 0.0, self._adjoint[places]) * values
             )
             direct[name] = entries
-        timing = [arg for term in self.evaluator.delayed for arg in term.args[1:]]
+        timing = [arg for term in self.evaluator.delayed for arg in term.timing]
         names = used_by(self.model, timing)
         delays = differenced(lambda m: float(self.by_factor @ self.factors(m)), self.model, names)
         return summed(direct, delays)
@@ -73,7 +74,7 @@ class Weighted:
 
 def used_by(model: Model, nodes: Sequence[Node]) -> list[str]:
     """The parameters that enter `nodes`, those within distributions too."""
-    used = {node.value[0] for node in graph.ordered(nodes) if node.op == "parameter"}
+    used = set(graph.parameter_names(nodes))
     prefixes = tuple(f"{name}." for name in used)
     return [name for name in adjustable(model) if name in used or name.startswith(prefixes)]
 
@@ -122,7 +123,7 @@ def _through_disease_free(found: Uninfected, gradient: Floats) -> Changes:
 def _tangent(system: System) -> tuple[Evaluator, Floats]:
     """The linearised infected equations, with new infections times s, and which terms are linear.
 
-    The evaluator's inputs are the state, the departure of each infected state from it, and s.
+    Their inputs are the state, the departure of each infected state from it, and s.
     """
     n = len(system.rates)
     infected = sorted(system.infected)
@@ -136,7 +137,7 @@ def _tangent(system: System) -> tuple[Evaluator, Floats]:
                 found.add(node)
         return found
 
-    marks = [node for node in linear_nodes(rates) if node.op == "infection"]
+    marks = list(filter(graph.is_infection, linear_nodes(rates)))
     plain = graph.substitute(rates, dict.fromkeys(marks, graph.ZERO))
     new = differentiate(rates, {mark: mark for mark in marks})
     s = graph.state(n + len(infected))
@@ -183,7 +184,7 @@ def outbreak_changes(
     name, scale = ("R0", s) if r0 else ("The extinction rate", max(abs(z), np.abs(matrix).max()))
     left, right = _null_vectors(matrix, slope, scale, name)
     evaluator, linear = _tangent(drift.equations)
-    inputs = np.r_[np.where(drift.infected, 1e-60, found.state), right, s]
+    inputs = np.r_[np.where(drift.infected, TRACE, found.state), right, s]
     total = Weighted(drift.model, evaluator, inputs, left, z * linear)
     factor = r0**2 / total.by_input[-1] if r0 else 1 / (left @ slope @ right)
     changes = summed(total.changes(), _through_disease_free(found, total.by_input[: drift.size]))

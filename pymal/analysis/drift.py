@@ -9,6 +9,7 @@ import numpy as np
 from pymal.analysis.evaluator import Evaluator
 from pymal.analysis.linear import Linear, Mask
 from pymal.analysis.transits import Transit, transit_of
+from pymal.analysis.vanishing import TRACE, limit
 from pymal.caching import kept
 from pymal.errors import AnalysisError, InputError, InputTypeError, LimitError, unknown_name
 from pymal.language.model import Model
@@ -86,7 +87,7 @@ class Drift:
     @property
     def varies(self) -> bool:
         """Whether the equations depend on time explicitly."""
-        return any(rate.depends & graph.ON_ANY_TIME for rate in self.system.drift)
+        return self.system.varies
 
     def frozen(self, time: float) -> "Drift":
         """These equations with every forcing held at its value at `time`."""
@@ -130,7 +131,7 @@ class Drift:
         return np.array([transit.survival for transit in self.transits])
 
     def values(self, state: Floats) -> Floats:
-        """The value of every node of the evaluator, if the states have always been `state`."""
+        """The value of each of ``evaluator.nodes``, if the states have always been `state`."""
         values: Floats = self.leaves.copy()
         values[: self.size] = state
         self.evaluator.run(self.model, values, lambda terms, given: self.survival[terms] * given)
@@ -154,7 +155,7 @@ class Drift:
 
     def gross(self, state: Floats) -> Floats:
         """The Jacobian if no terms cancelled: the size against which its rounding is judged."""
-        nudged = np.where(self.infected & (state == 0), 1e-60, state)
+        nudged = np.where(self.infected & (state == 0), TRACE, state)
         values = self.values(nudged)
         slopes = np.abs(self.evaluator.tamed(values, self.evaluator.slopes(values)))
         with np.errstate(all="ignore"):
@@ -194,16 +195,17 @@ class Drift:
     def _limit(self, values: Callable[[Floats], Floats], state: Floats, pace: Floats) -> Floats:
         """The derivatives as each state with a `pace` falls to 0, as that power of the others."""
         evaluator, absent = self.evaluator, pace > 0
-        slopes = evaluator.slopes(values(np.where(absent, 1e-60**pace, state)))
+
+        def slopes_at(amount: float) -> Floats:
+            return evaluator.slopes(values(np.where(absent, amount**pace, state)))
+
+        slopes = slopes_at(TRACE)
         # Judged by the size of their terms, since what is left when those cancel is only noise.
         found, gross = evaluator.derivatives(slopes), evaluator.derivatives(np.abs(slopes))
         found[np.abs(found) < 1e-15 * gross] = 0.0
-        if absent.any():
-            slopes = evaluator.slopes(values(np.where(absent, 1e-40**pace, state)))
-            further = evaluator.derivatives(np.abs(slopes))
-            found[gross > further * (1 + 1e-6)] = np.inf
-            found[gross < further * (1 - 1e-6)] = 0.0
-        return found
+        if not absent.any():
+            return found
+        return limit(found, gross, lambda amount: evaluator.derivatives(np.abs(slopes_at(amount))))
 
     def _linear(self, derivatives: Floats) -> Linear:
         pattern, width = self.evaluator.pattern, len(self.evaluator.variables)
@@ -239,13 +241,13 @@ def _evaluator(system: System) -> Evaluator:
 
 
 def transits_of(model: Model, terms: Sequence[DelayTerm], time: float = 0.0) -> tuple[Transit, ...]:
-    """The transit of each delayed term, with the mortality that it has at `time`."""
+    """Each term's delay, with the mortality that it has at `time`."""
     now = dict.fromkeys(graph.CLOCKS, graph.constant(time))
     found = {}
-    for delay, mortality in dict.fromkeys(term.args[1:] for term in terms):
+    for delay, mortality in dict.fromkeys(term.timing for term in terms):
         (steady,) = graph.substitute([mortality], now) if mortality.depends else [mortality]
         found[delay, mortality] = transit_of(delay_of(model, delay), mortality_of(model, steady))
-    return tuple(found[term.args[1], term.args[2]] for term in terms)
+    return tuple(found[term.timing] for term in terms)
 
 
 def as_state(model: Model, given: Any, where: str) -> dict[str, Floats]:

@@ -9,7 +9,7 @@ from pymal.analysis.drift import Drift, as_state, drift_for
 from pymal.analysis.periodic.baseline import constant_state
 from pymal.analysis.periodic.season import Calendar
 from pymal.analysis.steady.invasion import balance_near, endemic_state
-from pymal.analysis.steady.solving import newton
+from pymal.analysis.steady.solving import equilibrium_near
 from pymal.analysis.steady.uninfected import ASK, bind, uninfected, uninfected_at_rest
 from pymal.errors import AnalysisError, InputError, InputTypeError, warn
 from pymal.language.model import Model
@@ -89,7 +89,7 @@ def equilibria(model: Model, guesses: Iterable[Mapping[str, Any]]) -> list[dict[
         In order of rising infection. It warns if no guess leads to an equilibrium.
     """
     drift, starts = as_guesses(model, guesses)
-    found = distinct(equilibrium_near(drift, start) for start in starts)
+    found = distinct(equilibrium_near(balance_near(drift, start), start) for start in starts)
     if not found:
         warn(f"None of the {len(starts)} guesses led to an equilibrium of {drift.title}.")
     found.sort(key=lambda state: (state[drift.infected].sum(), *state))
@@ -111,17 +111,6 @@ def as_guesses(model: Model, guesses: Any) -> tuple[Drift, list[Floats]]:
     drift = drift_for(model, {n: v for guess in given for n, v in guess.items() if v.ndim})
     drift.require_constant()
     return drift, [drift.flat(guess, f"guesses[{i}]") for i, guess in enumerate(given)]
-
-
-def equilibrium_near(drift: Drift, guess: Floats) -> Floats | None:
-    balance = balance_near(drift, guess)
-    present = drift.infected & (guess > 0)
-    if present.any():
-        floor = 1e-12 * guess[present].max()
-        state = newton(balance, guess, positive=present, floor=floor)
-        if state is not None:
-            return state
-    return newton(balance, guess)
 
 
 def distinct(states: Iterable[Floats | None]) -> list[Floats]:

@@ -17,7 +17,7 @@ from pymal.language.values import leaf_value
 from pymal.parameters import Component, lookup
 from pymal.parameters.fields import Floats
 from pymal.symbolic import graph
-from pymal.symbolic.graph import Node
+from pymal.symbolic.graph import Node, Parameter
 
 Indices: TypeAlias = NDArray[np.intp]
 
@@ -49,9 +49,9 @@ class _Pattern(NamedTuple):
 
 
 def _operands(node: Node) -> tuple[Node, ...]:
-    if node.op == "delayed":
-        return node.args[:1]
-    return tuple(arg for arg in node.args if arg.op != "table")
+    if graph.is_delayed(node):
+        return (node.expression,)
+    return tuple(arg for arg in node.args if not graph.is_table(arg))
 
 
 def _ranges(starts: Indices, counts: Indices) -> Indices:
@@ -63,7 +63,7 @@ class Evaluator:
     """Expressions of `states` states, with the delayed terms in them as further variables.
 
     Variable ``states + k`` is delayed term k, and row ``len(roots) + k`` is the expression that it
-    delays. Arrays of values have one entry a node, and may have a further axis for time.
+    delays. Arrays of values have one entry per node, and may have a further axis for time.
     """
 
     def __init__(self, roots: Sequence[Node], states: int) -> None:
@@ -74,21 +74,20 @@ class Evaluator:
             return depth[node], node.op, table
 
         inputs = [graph.state(index) for index in range(states)]
-        others = [n for n in depth if n.op != "state"]
+        others = [n for n in depth if not graph.is_state(n)]
         self.nodes = inputs + sorted(others, key=kind)
         self.place = {node: index for index, node in enumerate(self.nodes)}
         self.states = states
         self.delayed = list(filter(graph.is_delayed, self.nodes))
         self.variables = self.places([*inputs, *self.delayed])
-        self.rows = self.places([*roots, *(term.args[0] for term in self.delayed)])
+        self.rows = self.places([*roots, *(term.expression for term in self.delayed)])
         self.clocks = self.places([node for node in others if node.op == "time"])
         self._constants = np.array([n.value if n.op == "constant" else 0.0 for n in self.nodes])
-        self.parameters: dict[str, list[Node]] = {}
-        for node in others:
-            if node.op == "parameter":
-                self.parameters.setdefault(node.value[0], []).append(node)
+        self.parameters: dict[str, list[Parameter]] = {}
+        for node in filter(graph.is_parameter, others):
+            self.parameters.setdefault(node.name, []).append(node)
         self._loads = [
-            (nodes[0], self.places(nodes), np.array([node.value[1] or 0 for node in nodes]))
+            (nodes[0], self.places(nodes), np.array([node.entry or 0 for node in nodes]))
             for nodes in self.parameters.values()
         ]
 
@@ -121,11 +120,10 @@ class Evaluator:
         """Values with the constants and the parameters of `model` filled in."""
         values = self._constants.copy()
         for node, places, entries in self._loads:
-            name, entry = node.value
-            scalar = entry is None
-            values[places] = (
-                leaf_value(model, node) if scalar else lookup(model, name).flat[entries]
-            )
+            if node.entry is None:
+                values[places] = leaf_value(model, node)
+            else:
+                values[places] = lookup(model, node.name).flat[entries]
         return values
 
     def run(self, model: Component, values: Floats, delay: Callable[[slice, Floats], Any]) -> None:

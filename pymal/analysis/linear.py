@@ -34,7 +34,7 @@ class Linear:
 
     @cached_property
     def distinct(self) -> dict[Transit, list[int]]:
-        """The delayed terms that use each transit."""
+        """The delayed terms that share each delay and mortality."""
         terms: dict[Transit, list[int]] = {}
         for term, transit in enumerate(self.transits):
             terms.setdefault(transit, []).append(term)
@@ -128,7 +128,7 @@ class Linear:
         return Linear(self.matrix[square], self.marked[square], transits, timed)
 
     def _without_zero_lags(self) -> "Linear":
-        instant = np.array([False] * self.size + [k.mean == 0 for k in self.transits])
+        instant = np.array([False] * self.size + [transit.mean == 0 for transit in self.transits])
         if not instant.any():
             return self
         matrix = self.matrix.copy()

@@ -51,9 +51,9 @@ def _infects(drift: Drift, state: Floats, row: int) -> bool:
 
 
 def _lag_name(delay: Node) -> str:
-    if delay.op == "law" and len(delay.args) == 1:
+    if graph.is_law(delay) and len(delay.args) == 1:
         delay = delay.args[0]
-    return f"{delay.value:g}" if delay.op == "constant" else describe(delay, "delay")
+    return f"{delay.value:g}" if graph.is_constant(delay) else describe(delay, "delay")
 
 
 class _Routes:
@@ -70,7 +70,7 @@ class _Routes:
     """
 
     def __init__(self, drift: Drift) -> None:
-        self.marks = [node for node in drift.system.nodes if node.op == "infection"]
+        self.marks = drift.system.infections
         pattern, width = drift.evaluator.pattern, len(drift.evaluator.variables)
         links = np.zeros((width, width), dtype=bool)
         links[pattern.rows, pattern.columns] = True
@@ -119,7 +119,7 @@ def _routes(equations: System, drift: Drift) -> _Routes:
 
 
 def _unmarked_gains(drift: Drift, part: Indices) -> list[tuple[int, Node]]:
-    """`part` is the strongly connected component of each of the evaluator's variables."""
+    """`part` is the strongly connected component of each state and delayed term."""
     rates = drift.equations.drift
     variables = (drift.evaluator.nodes[place] for place in drift.evaluator.variables)
     bit = dict(zip(variables, (1 << int(label) for label in part), strict=True))
@@ -127,18 +127,18 @@ def _unmarked_gains(drift: Drift, part: Indices) -> list[tuple[int, Node]]:
     reads: dict[Node, int] = {}
     for node in graph.ordered(rates):
         inner = 0
-        for arg in node.args[:1] if graph.is_delayed(node) else node.args:
+        for arg in (node.expression,) if graph.is_delayed(node) else node.args:
             inner |= reads[arg]
-        if node.op == "state":
-            inner = bit[node] if drift.infected[node.value] else 0
+        if graph.is_state(node):
+            inner = bit[node] if drift.infected[node.index] else 0
         elif graph.is_delayed(node):
             inner &= bit.get(node, 0)
-        reads[node] = 0 if node.op == "infection" else inner
+        reads[node] = 0 if graph.is_infection(node) else inner
     return [
         (row, summand.amount)
         for row in drift.system.infected
         for summand in summands(Summand(1, graph.ONE, rates[row]))
         if not summand.marked
-        and summand.amount.op != "state"
+        and not graph.is_state(summand.amount)
         and reads.get(summand.amount, 0) >> int(part[row]) & 1
     ]

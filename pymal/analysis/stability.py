@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymal.analysis.drift import Drift, as_state, drift_for
-from pymal.analysis.equilibria import equilibrium_near
 from pymal.analysis.linear import Complexes, Linear
 from pymal.analysis.roots.search import leading_roots, roots_beyond
 from pymal.analysis.steady.conservation import conserved
+from pymal.analysis.steady.invasion import balance_near
+from pymal.analysis.steady.solving import equilibrium_near
 from pymal.language.model import Model
 from pymal.language.tracing import check_model
 from pymal.parameters import as_number
@@ -48,7 +49,7 @@ class Stability(Result):
     def __repr__(self) -> str:
         first = f", the rightmost {self.roots[0]:.6g}" if len(self.roots) else ""
         totals = f"; {self.conserved} at 0 from conserved totals" if self.conserved else ""
-        count = f"{len(self.roots)} root{'s' * (len(self.roots) != 1)}"
+        count = f"{len(self.roots)} root{'' if len(self.roots) == 1 else 's'}"
         where = f" right of {self.bound:.4g}" if self.bound > -np.inf else ""
         verdict = "stable" if self.stable else "not stable"
         return f"Stability({verdict}: {count}{where}{first}{totals})"
@@ -118,7 +119,7 @@ def stability(
     drift.require_constant()
     point = drift.at(drift.flat(named, "state"))
     if point.imbalance.max() > 1e-14:
-        refined = equilibrium_near(drift, point.state)
+        refined = equilibrium_near(balance_near(drift, point.state), point.state)
         if refined is not None and np.allclose(point.state, refined, rtol=1e-2, atol=0):
             point = drift.at(refined)
         drift.require_rest(point, "state", "pm.equilibria finds one from a guess.", 1e-10)

@@ -39,7 +39,7 @@ class Transit:
         return self.delay.abscissa - self.mortality
 
     def valid_at(self, z: float) -> "Transit":
-        """This transit, with its tail cut if the transform would not exist at `z`."""
+        """The same delay, with its tail cut if the transform would not exist at `z`."""
         return self if z > self.edge else replace(self, cut=True)
 
     def envelope(self, left: float, top: float) -> tuple[float, float, float]:

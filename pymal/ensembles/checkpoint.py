@@ -14,7 +14,7 @@ from pymal.ensembles.moments import ENTRIES
 from pymal.ensembles.sketch import BRANCH_ERROR, RESULT_POINTS
 from pymal.ensembles.tally import Layout, Part, Tally
 from pymal.errors import FileFormatError, InputError, InputTypeError
-from pymal.results.archive import Path, read_tree, write_tree
+from pymal.results.archive import Path, read_archive, write_archive
 from pymal.results.base import Seed
 from pymal.simulation.diagnostics import Findings, Incident
 from pymal.simulation.restart.identity import Identity, difference
@@ -51,7 +51,7 @@ class Checkpoint:
         self._header: dict[str, Any] = {}
         self._stored: Any = None
         if os.path.exists(self._path):
-            self._stored = read_tree(self._path, kind="checkpoint")
+            self._stored = read_archive(self._path, kind="checkpoint")
             with self._reading():
                 self.seed, self.simd = as_seed(self._stored["seed"]), str(self._stored["simd"])
 
@@ -93,7 +93,7 @@ class Checkpoint:
             "fastest_rate": found.fastest,
             "parts": [part._asdict() for part in tally.parts()],
         }
-        write_tree(self._path, self._header | content, kind="checkpoint")
+        write_archive(self._path, self._header | content, kind="checkpoint")
         self._saved_at, self._saved_runs = time.monotonic(), len(tally.runs)
         wanted = min(max((self._saved_at - self._began) / 4, SHORTEST_GAP), LONGEST_GAP)
         # An empty file's time says little about the cost of the next.

@@ -11,7 +11,7 @@ from pymal.parameters.fields import Floats
 from pymal.simulation.grid import Grid
 from pymal.simulation.rows import Rows
 from pymal.symbolic import graph
-from pymal.symbolic.calculus import evaluate
+from pymal.symbolic.calculus import Valuation
 from pymal.symbolic.graph import Node
 
 _EMPTY, _SOME = 1e-100, 1e-3
@@ -60,7 +60,7 @@ def hidden_stages(system: System, rows: Rows, grid: Grid, watched: Collection[in
 @kept_by_arguments(4, tuple)
 def _suspects(system: System, seen: list[str]) -> tuple[list[Node], list[str]]:
     """The rates without their delays, and the states that the equations' form leaves in doubt."""
-    at_rest = graph.rewrite(system.drift, lambda n, args: args[0] if n.op == "delayed" else None)
+    at_rest = graph.rewrite(system.drift, lambda n, args: args[0] if graph.is_delayed(n) else None)
     owner = {graph.state(i): name for name, v in system.states.items() for i in v.indices}
 
     def read_by(rates: list[Node]) -> set[str]:
@@ -86,19 +86,15 @@ class _Rates:
 
     def __call__(self, levels: Mapping[str, float]) -> dict[str, Floats]:
         state = [levels.get(name, _SOME) for name, v in self._layout.items() for _ in v.indices]
-
-        def leaf(node: Node) -> Any:
-            if node.op == "state":
-                return state[node.value]
-            if node.op == "time":
-                return self._times
-            value = self._rows.leaf(node)
-            by_row = node.op == "parameter" and np.ndim(value)
-            return np.resize(value, len(self._times)) if by_row else value
-
-        found = np.array(np.broadcast_arrays(self._times, *evaluate(self._at_rest, leaf))[1:])
+        values = Valuation(self._parameter, states=state, time=self._times)
+        found = values.rows(self._at_rest, self._times.shape)
         found[~np.isfinite(found)] = np.nan
         return {name: found[v.indices] for name, v in self._layout.items()}
+
+    def _parameter(self, node: Node) -> Any:
+        value = self._rows.leaf(node)
+        by_row = graph.is_parameter(node) and np.ndim(value)
+        return np.resize(value, len(self._times)) if by_row else value
 
 
 def _raised(before: Mapping[str, Floats], after: Mapping[str, Floats]) -> set[str]:

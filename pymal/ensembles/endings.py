@@ -12,6 +12,7 @@ from pymal.errors import InputError, warn
 from pymal.parameters.fields import Floats, as_numbers
 from pymal.plots.extinction import plot_extinction
 from pymal.results.base import Labelled, Result, Seed
+from pymal.results.solution import run_axes
 
 _PLOTTED_TIMES = 600
 
@@ -166,7 +167,7 @@ class ExtinctionTimes(Result):
         return counts if self.vary else counts[0]
 
     def _labelled(self) -> Labelled:
-        axes = ("set",) * bool(self.vary) + ("path",) * bool(self.paths)
+        axes = run_axes(self.vary, self.paths)
         arrays = {"times": self.times, "censored": self.censored, "earliest": self.earliest}
         numbers = {"path": (("path",), np.array(self.paths))} if self.paths else {}
         return Labelled(

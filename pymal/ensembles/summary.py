@@ -14,7 +14,7 @@ from pymal.errors import InputError, InputTypeError, unknown_name
 from pymal.parameters.fields import Floats, as_numbers
 from pymal.plots.trajectories import BAND_QUANTILES, as_names, plot_trajectories
 from pymal.results.base import Labelled, Result, Seed
-from pymal.results.solution import label_series
+from pymal.results.solution import label_series, run_axes
 from pymal.simulation.mpi import joined_levels
 from pymal.simulation.restart.identity import difference
 
@@ -199,7 +199,7 @@ class Summary(Result):
             if self.quantiles:
                 labels = (f"{name}_q{100 * q:.10g}" for q in self.quantiles)
                 series |= dict(zip(labels, self.quantile(name, self.quantiles), strict=True))
-        return label_series(self.t, series, self.vary, ("set",) * bool(self.vary))
+        return label_series(self.t, series, self.vary, run_axes(self.vary))
 
 
 def as_probabilities(name: str, value: Any) -> Floats:

@@ -1,4 +1,4 @@
-"""The statistics of consecutive runs, combined along a tree that the call alone decides.
+"""The statistics of consecutive runs, combined in an order that the call alone decides.
 
 A row's paths are cut into leaves of a fixed size, and the leaves are joined in pairs, as in a
 binary counter. Threads, ranks and checkpoints only decide who works out which branch, so none of
@@ -23,7 +23,7 @@ _LONG_LEAF_VALUES = 1 << 22
 
 
 class Layout(NamedTuple):
-    """The shape of the tree.
+    """How the runs are cut up and joined.
 
     Attributes
     ----------
@@ -185,7 +185,8 @@ class Tally:
         """What another tally needs to `add`."""
         paths = self.layout.paths
         first, stop = -(-self.runs.start // paths), self.runs.stop // paths
-        finished = Part(
-            range(first * paths, stop * paths), self.moments[:, first:stop], self.points[first:stop]
-        )
-        return sorted(self._open + [finished] * (first < stop), key=lambda part: part.runs.start)
+        parts = list(self._open)
+        if first < stop:
+            runs, rows = range(first * paths, stop * paths), slice(first, stop)
+            parts.append(Part(runs, self.moments[:, rows], self.points[rows]))
+        return sorted(parts, key=lambda part: part.runs.start)

@@ -31,8 +31,7 @@ def unasked_groups(
     if len(shapes) != 1 or model.sizes() or _has_vector_parameter(model):
         return "", False
     (shape,) = shapes
-    leaves = (node.value for node in system.nodes if node.op == "parameter")
-    arrays = list(dict.fromkeys(name for name, index in leaves if index is not None))
+    arrays = list(dict.fromkeys(p.name for p in system.parameters if p.entry is not None))
     arrays = [name for name in arrays if np.size(lookup(model, name)) > 1]
     if (
         not (given or arrays)
@@ -80,8 +79,8 @@ def _are_copies(system: System, shape: tuple[int, ...]) -> bool:
             group[graph.state(index)] = position
             first[graph.state(index)] = graph.state(variable.start)
     for node in system.nodes:
-        if node.op == "parameter" and node.value[1] is not None:
-            group[node], first[node] = node.value[1], graph.parameter(node.value[0], 0)
+        if graph.is_parameter(node) and node.entry is not None:
+            group[node], first[node] = node.entry, graph.parameter(node.name, 0)
         elif node not in group:
             read = {group[arg] for arg in node.args} - {None}
             if len(read) > 1:
@@ -89,7 +88,7 @@ def _are_copies(system: System, shape: tuple[int, ...]) -> bool:
             group[node] = read.pop() if read else None
 
     def in_first_group(node: Node, args: list[Node]) -> Node | None:
-        return args[0] if node.op == "flow" else first.get(node)
+        return args[0] if graph.is_flow(node) else first.get(node)
 
     for layout, nodes in ((system.states, system.rates), (system.outputs, system.output_values)):
         copies = graph.rewrite(nodes, in_first_group)

@@ -49,7 +49,7 @@ def active_noises(system: System, leaf: Callable[[Node], Any]) -> tuple[str, ...
 
 @kept
 def _are_plain(system: System) -> bool:
-    return all(node.op == "parameter" for node in _products(system)[1])
+    return all(map(graph.is_parameter, _products(system)[1]))
 
 
 @kept_by_arguments(16)
@@ -79,4 +79,6 @@ def _products(system: System) -> tuple[list[Node], list[Node]]:
             positions = _ZERO_IF_ANY.get(node.op) or _ZERO_IF_ALL.get(node.op, ())
             wanted.update(node.args[i] for i in positions)
     order = [node for node in order if node in wanted]
-    return order, [n for n in order if not n.depends and (n is graph.ZERO or n.op != "constant")]
+    return order, [
+        n for n in order if not n.depends and (n is graph.ZERO or not graph.is_constant(n))
+    ]

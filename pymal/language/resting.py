@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from pymal.language.values import delay_of, leaf_value
+from pymal.language.values import delay_of, valuation
 from pymal.parameters import Component
 from pymal.parameters.fields import Floats
 from pymal.symbolic import graph
-from pymal.symbolic.calculus import evaluate
-from pymal.symbolic.graph import Node
+from pymal.symbolic.calculus import Valuation
+from pymal.symbolic.graph import DelayTerm, Node
 
 TRIALS = 48
 SMALL_TRIALS = 16
@@ -34,7 +34,8 @@ def factored(roots: Sequence[Node]) -> list[Node]:
         if not graph.is_delayed(node):
             return None
         unit = _VARYING if node.depends & graph.ON_STATE else graph.ONE
-        return graph.apply("multiply", args[0], graph.delayed(unit, *args[1:]))
+        expression, delay, mortality = args
+        return graph.apply("multiply", expression, graph.delayed(unit, delay, mortality))
 
     return graph.rewrite(roots, rule)
 
@@ -47,16 +48,9 @@ def at_rest(
     `growth` discounts the past of the states, which tells terms of different lags apart.
     """
 
-    def leaf(node: Node) -> Any:
-        if node.op == "state":
-            return states[node.value]
-        if not graph.is_delayed(node):
-            return times if node.op == "time" else leaf_value(model, node)
-        unit, delay, mortality = node.args
-        (loss,) = evaluate([mortality], leaf)
-        return delay_of(model, delay).laplace(loss + growth if unit is _VARYING else loss)
+    def survival(term: DelayTerm, values: Valuation) -> Any:
+        (loss,) = values([term.mortality])
+        discount = loss + growth if term.expression is _VARYING else loss
+        return delay_of(model, term.delay).laplace(discount)
 
-    found = np.empty((len(roots), len(times)))
-    for row, value in enumerate(evaluate(roots, leaf)):
-        found[row] = value
-    return found
+    return valuation(model, states=states, time=times, delayed=survival).rows(roots, times.shape)

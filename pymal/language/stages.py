@@ -170,11 +170,11 @@ def _readings(index: int, rates: Sequence[Node]) -> Iterator[Stage]:
         return
     own, parts = graph.state(index), summands(Summand(1, ONE, rates[index]))
     yield from _with_each_loss(index, [], parts)
-    earlier = [p.amount for p in parts if p.sign > 0 and p.amount.op == "state" and not p.marked]
+    earlier = [p.amount for p in parts if p.sign > 0 and graph.is_state(p.amount) and not p.marked]
     feeders = {
-        state: summands(Summand(1, ONE, rates[state.value]))
+        state: summands(Summand(1, ONE, rates[state.index]))
         for state in earlier[:_FEW_SUMMANDS]
-        if state is not own and rates[state.value].depends & graph.ON_PAST
+        if state is not own and rates[state.index].depends & graph.ON_PAST
     }
     together = [part for group in feeders.values() for part in group]
     if feeders and not any(part.amount is own and not part.marked for part in together):
@@ -204,7 +204,7 @@ def drained_by_infection(system: System) -> list[int]:
     def is_infection(node: Node) -> bool:
         """Whether it is marked, or is a product of amounts, as a meeting of two is."""
         varying = [bool(arg.depends & graph.ON_STATE) for arg in node.args]
-        return node.op == "infection" or (node.op == "multiply" and all(varying))
+        return graph.is_infection(node) or (node.op == "multiply" and all(varying))
 
     return [
         index
@@ -220,7 +220,7 @@ def drained_by_infection(system: System) -> list[int]:
 
 
 def _holds_mark(node: Node) -> bool:
-    return any(inner.op == "infection" for inner in graph.ordered([node]))
+    return any(map(graph.is_infection, graph.ordered([node])))
 
 
 def _stage(index: int, loss: Node, parts: list[Summand], all_new: bool) -> Stage | None:
@@ -281,7 +281,7 @@ def _surface(amount: Node) -> Sequence[Node]:
 
 def _only_lagged(amount: Node) -> bool:
     lagged = bool(amount.depends & graph.ON_PAST)
-    return lagged and not any(node.op == "state" for node in _surface(amount))
+    return lagged and not any(map(graph.is_state, _surface(amount)))
 
 
 def _depth(amount: Node, depths: dict[Node, int]) -> int:
@@ -295,19 +295,20 @@ def _depth(amount: Node, depths: dict[Node, int]) -> int:
 def _undelayed(part: Summand, loss: Node) -> tuple[Summand, _Wait] | None:
     """The flow that, delayed with the mortality `loss`, gives `part`."""
     if graph.is_delayed(part.amount) and not part.factor.depends & graph.ON_ANY_TIME:
-        factor, (expression, delay, mortality) = part.factor, part.amount.args
+        factor, expression = part.factor, part.amount.expression
+        delay, mortality = part.amount.timing
         wait = _Wait(delay, mortality, shifted=False)
     else:
         # Papers print S(t - T) I(t - T): the whole product, moved by its shortest lag.
         product = apply("multiply", part.factor, part.amount)
         terms = [node for node in _surface(product) if graph.is_delayed(node)]
         delays = list(dict.fromkeys(term.delay for term in terms))
-        if any(term.mortality.depends or term.delay.op == "law" for term in terms):
+        if any(term.mortality.depends or graph.is_law(term.delay) for term in terms):
             return None
         delay, mortality = graph.combine("minimum", delays), ZERO
         later = {clock: apply("add", clock, delay) for clock in graph.CLOCKS}
         for term in terms:
-            inner, lag, deaths = term.args
+            inner, lag, deaths = term.expression, term.delay, term.mortality
             if lag is not delay:
                 inner = graph.delayed(inner, apply("subtract", lag, delay), deaths)
             survival = ONE if deaths is ZERO else graph.delayed(ONE, delay, deaths)

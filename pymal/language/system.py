@@ -9,8 +9,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from pymal.symbolic import graph
-from pymal.symbolic.graph import DelayTerm, Node
+from pymal.symbolic.graph import DelayTerm, Node, Parameter
 from pymal.symbolic.symbol import Symbol, as_symbol
+from pymal.symbolic.timed import timed_parts
 
 
 class Variable(NamedTuple):
@@ -136,6 +137,25 @@ class System:
     def delays(self) -> tuple[Node, ...]:
         """The distinct delays of the delayed terms."""
         return tuple(dict.fromkeys(term.delay for term in self.delayed_terms))
+
+    @cached_property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return tuple(filter(graph.is_parameter, self.nodes))
+
+    @cached_property
+    def infections(self) -> tuple[Node, ...]:
+        """The expressions that are marked as new infections, with their marks."""
+        return tuple(filter(graph.is_infection, self.nodes))
+
+    @cached_property
+    def varies(self) -> bool:
+        """Whether the drift depends on time explicitly."""
+        return any(rate.depends & graph.ON_ANY_TIME for rate in self.drift)
+
+    @cached_property
+    def timed_parts(self) -> tuple[Node, ...]:
+        """The largest parts of the drift that depend on time alone."""
+        return tuple(timed_parts(self.drift))
 
     @cached_property
     def labels(self) -> list[str]:

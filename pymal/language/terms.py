@@ -64,7 +64,7 @@ def _delayed(expression: Node, delay: Node, mortality: Node) -> Node:
             "only: model the waiting stage as states of its own instead."
         )
     for name, node in (("delay", delay), ("mortality", mortality)):
-        if node.op == "constant" and not 0 <= node.value < np.inf:
+        if graph.is_constant(node) and not 0 <= node.value < np.inf:
             raise InputError(
                 f"pm.delayed got {name} = {node.value!r}: give a finite value that is not negative."
             )
@@ -73,7 +73,7 @@ def _delayed(expression: Node, delay: Node, mortality: Node) -> Node:
 
 def time_varying_delay(delay: Node) -> ModelError:
     """The refusal of a delay that changes during a run."""
-    names = [node.value[0] for node in graph.ordered([delay]) if node.op == "parameter"]
+    names = graph.parameter_names([delay])
     source = ", ".join(dict.fromkeys(name.partition(".")[0] for name in names))
     return ModelError(
         f"The delay{f' built from {source}' if source else ''} varies with time or the state, and "

@@ -56,7 +56,8 @@ def plot_comparison(
     banded = any((sets[1] < sets[2]).any() for sets in counts.values())
     upper.lines[0].set_zorder(3)  # until they part, the scenarios would hide the baseline
     lower.legend(*upper.get_legend_handles_labels(), fontsize="small")
-    upper.set_title(f"means, and bands that hold {100 * level:g}% of runs" * banded, size="medium")
+    if banded:
+        upper.set_title(f"means, and bands that hold {100 * level:g}% of runs", size="medium")
     upper.set_ylabel(f"{flow} in each interval")
     lower.axhline(0, color="0.25", lw=0.8)
     lower.set_ylabel(f"{flow} averted so far")

@@ -44,7 +44,7 @@ def plot_fit(parts: Sequence[Series], quantity: str, level: float, time_unit: st
             lone = [i for i in range(len(x)) if np.isnan(mean[max(i - 1, 0) : i + 2]).sum() == 2]
             panel.plot(x, mean, color=colour, label=part.curve_label, marker="_", markevery=lone)
             band.set_label(f"{100 * level:g}% of observations" if part is parts[0] else None)
-        panel.set_ylabel(quantity + f", group {group}" * (groups > 1))
+        panel.set_ylabel(f"{quantity}, group {group}" if groups > 1 else quantity)
     if parts[0].x.dtype.kind == "M":
         from matplotlib.dates import ConciseDateFormatter
 

@@ -69,7 +69,7 @@ def _draw(panel: Any, t: Floats, series: Floats, labels: list[str]) -> None:
             series[0, i],
             marker="o" if len(t) == 1 else None,
             color=scale.to_rgba(i) if scale else None,
-            label=None if scale else label or "median" * banded,
+            label=None if scale else label or ("median" if banded else ""),
         )
         for low, share, alpha in _BANDS if banded and not scale else ():
             band = f"{share} of paths" if i == len(labels) - 1 else None

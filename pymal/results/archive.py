@@ -1,4 +1,4 @@
-"""One versioned .npz file holding a tree of plain data: a JSON header and named arrays."""
+"""One versioned .npz file holding nested plain data: a JSON header and named arrays."""
 
 import contextlib
 import errno
@@ -44,12 +44,12 @@ _DAMAGE = (
 )
 
 
-def write_tree(path: Path, tree: Any, *, kind: str, records: Mapping[str, type] = {}) -> None:
-    """Write `tree` at exactly `path`. Whatever was there stays until the new file is complete.
+def write_archive(path: Path, data: Any, *, kind: str, records: Mapping[str, type] = {}) -> None:
+    """Write `data` at exactly `path`. Whatever was there stays until the new file is complete.
 
-    `kind` says what the file is for, and `records` names the dataclasses that the tree may hold.
+    `kind` says what the file is for, and `records` names the dataclasses that `data` may hold.
     """
-    content, arrays = encode(tree, records)
+    content, arrays = encode(data, records)
     header = {
         "format": FORMAT,
         "version": FORMAT_VERSION,
@@ -64,8 +64,8 @@ def write_tree(path: Path, tree: Any, *, kind: str, records: Mapping[str, type] 
                 npy.write_array(entry, array, allow_pickle=False)
 
 
-def read_tree(path: Path, *, kind: str, records: Mapping[str, type] = {}) -> Any:
-    """The tree that `write_tree` wrote. Any other file raises `FileFormatError`."""
+def read_archive(path: Path, *, kind: str, records: Mapping[str, type] = {}) -> Any:
+    """The data that `write_archive` wrote. Any other file raises `FileFormatError`."""
     name = _as_text(path)
     with open(name, "rb") as file:
         if file.read(2) != b"PK":

@@ -12,7 +12,7 @@ from pymal.errors import FileFormatError
 from pymal.parameters import Component
 from pymal.parameters.component import values_of
 from pymal.results import export
-from pymal.results.archive import Path, read_tree, write_tree
+from pymal.results.archive import Path, read_archive, write_archive
 from pymal.results.export import Labelled
 
 __all__ = ["RECORDS", "Labelled", "Provenance", "Result", "Seed", "SeedLike", "load"]
@@ -99,7 +99,7 @@ class Result:
             Used as given; ``.npz`` is the usual ending. A file already there is replaced only
             once the new one is complete.
         """
-        write_tree(path, self, kind="result", records=RECORDS)
+        write_archive(path, self, kind="result", records=RECORDS)
 
     def to_dataframe(self) -> Any:
         """A tidy ``pandas.DataFrame``: a column for each dimension, then one for each variable.
@@ -140,7 +140,7 @@ def load(path: Path) -> Any:
     FileFormatError
         If the file is not pymal's, is from a newer version, or is truncated or damaged.
     """
-    result = read_tree(path, kind="result", records=RECORDS)
+    result = read_archive(path, kind="result", records=RECORDS)
     if not isinstance(result, Result) or not isinstance(result.provenance, Provenance):
         raise FileFormatError(f"{str(path)!r} is damaged: it holds no result. Repeat the run.")
     return result

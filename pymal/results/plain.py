@@ -1,4 +1,4 @@
-"""Trees of plain data as JSON plus named arrays. docs/files.md lists the tags."""
+"""Nested plain data as JSON plus named arrays. docs/files.md lists the tags."""
 
 import dataclasses
 import functools
@@ -12,7 +12,7 @@ import numpy as np
 from pymal.errors import InputTypeError
 
 HEADER = "header"
-"""The one name that no array of a tree may have."""
+"""The one name that no stored array may have."""
 
 ARRAY_KINDS = "biufcUMm"
 
@@ -22,13 +22,13 @@ _LARGEST_POOL = 1024
 
 
 class UnknownRecordError(Exception):
-    """The tree names a class or a field that this program lacks."""
+    """The file names a class or a field that this program lacks."""
 
 
-def encode(tree: Any, records: Mapping[str, type]) -> tuple[Any, dict[str, Any]]:
-    """What JSON can hold of `tree`, and the arrays that it refers to by name."""
+def encode(data: Any, records: Mapping[str, type]) -> tuple[Any, dict[str, Any]]:
+    """What JSON can hold of `data`, and the arrays that it refers to by name."""
     encoder = _Encoder(records)
-    return encoder.encode(tree, ()), encoder.arrays
+    return encoder.encode(data, ()), encoder.arrays
 
 
 class _Encoder:
@@ -97,7 +97,7 @@ def _unsavable(what: str, path: tuple[object, ...]) -> InputTypeError:
 
 
 def decode(content: Any, read_array: Callable[[str], Any], records: Mapping[str, type]) -> Any:
-    """The tree that `encode` took apart. Only the classes in `records` are ever built."""
+    """The data that `encode` took apart. Only the classes in `records` are ever built."""
     # Each array is read once, so naming one many times cannot multiply a file's size.
     array = functools.cache(read_array)
     raw_bytes = functools.cache(lambda name: array(name).tobytes())

@@ -90,10 +90,15 @@ class Solution(Result):
         return plot_trajectories(self.t, curves, self.vary, self.time_unit, ax)
 
     def _labelled(self) -> Labelled:
-        leading = ("set",) * bool(self.vary) + ("path",) * bool(self.paths)
+        leading = run_axes(self.vary, self.paths)
         labelled = label_series(self.t, self.values, self.vary, leading)
         numbers = {"path": (("path",), np.array(self.paths))} if self.paths else {}
         return Labelled(labelled.variables, {**labelled.coordinates, **numbers})
+
+
+def run_axes(vary: Mapping[str, Any], paths: range | None = None) -> tuple[str, ...]:
+    """The names of the leading axes of a result with these rows and paths."""
+    return tuple(name for name, given in (("set", vary), ("path", paths)) if given)
 
 
 def label_series(

@@ -17,8 +17,9 @@ from pymal.simulation.grid import Grid
 from pymal.simulation.methods import Method
 from pymal.simulation.plan import Job
 from pymal.symbolic import graph
-from pymal.symbolic.calculus import evaluate
-from pymal.symbolic.graph import Node
+from pymal.symbolic.calculus import Valuation
+from pymal.symbolic.graph import Clock, Node, Parameter, Table
+from pymal.symbolic.timed import MEETINGS, WAVES, of_time_alone, sides, timed_parts
 
 # The error in a driver's integral is a share of what it delivers within this many steps either way.
 _REACH = 16
@@ -30,8 +31,6 @@ _MOST_STEPS = 1 << 18
 _MOST_CORNERS = 1 << 21
 _MOST_ROWS = 32
 _NUDGE = 1e-6  # of a step, as in the core's clock
-_MEETINGS = ("less", "less_equal", "equal", "not_equal", "minimum", "maximum")
-_WAVES = ("sin", "cos")
 _AFFINE = ("add", "subtract", "multiply", "negative", "divide", *graph.MARKS)
 # Offsets from a corner, in steps, that close in on whatever rises or decays beside it.
 _GRADED = 3.0 ** -np.arange(1, 9)
@@ -60,13 +59,13 @@ class Sampling(NamedTuple):
 class Driver(NamedTuple):
     root: Node
     nodes: list[Node]
-    leaves: list[Node]
+    leaves: list[Parameter | Table]
     delayed: bool
     angle: Node | None  # if it is only a shifted sinusoid, the operand of that
 
     @property
     def name(self) -> str:
-        names = (n.value if n.op == "table" else n.value[0] for n in self.leaves)
+        names = (leaf.name for leaf in self.leaves)
         owners = list(dict.fromkeys(name.rpartition(".")[0] or name for name in names))
         if len(owners) == 1 and len(self.leaves) > 1:
             return str(owners[0])
@@ -89,14 +88,11 @@ def _sampling(system: System, job: Job) -> tuple[Sampling, object]:
 
 @kept
 def _drivers(system: System) -> list[Driver]:
-    def of_time_alone(node: Node) -> bool:
-        return bool(node.depends) and not node.depends & ~graph.ON_ANY_TIME
-
     nodes = graph.ordered(system.drift, of_time_alone)
-    in_delays = set(graph.ordered(filter(graph.is_delayed, nodes), of_time_alone))
+    in_delays = set(timed_parts(filter(graph.is_delayed, nodes)))
     roots: dict[Node, bool] = {}
     divisors = {n.args[1] for n in nodes if n.op == "divide" and not of_time_alone(n)}
-    for node in filter(of_time_alone, nodes):
+    for node in system.timed_parts:
         root = graph.apply("divide", graph.ONE, node) if node in divisors else node
         # A constant factor changes no share, so rows and calls that differ in it share the work.
         while root.op in ("multiply", "negative", *graph.MARKS):
@@ -108,7 +104,7 @@ def _drivers(system: System) -> list[Driver]:
     drivers = []
     for root, delayed in roots.items():
         below = graph.ordered([root])
-        leaves = [node for node in below if node.op in ("parameter", "table")]
+        leaves = list(filter(graph.is_named, below))
         varying = [node for node in below if node.depends]
         drivers.append(Driver(root, varying, leaves, delayed, _angle(varying)))
     return drivers
@@ -116,7 +112,7 @@ def _drivers(system: System) -> list[Driver]:
 
 def _angle(nodes: list[Node]) -> Node | None:
     others = [node for node in nodes if node.op != "time" and not _is_affine(node)]
-    if len(others) == 1 and others[0].op in _WAVES:
+    if len(others) == 1 and others[0].op in WAVES:
         return others[0].args[0]
     return None
 
@@ -128,8 +124,8 @@ def _is_affine(node: Node) -> bool:
 
 def _by_row(job: Job, driver: Driver) -> Iterator[Sampling]:
     """The driver's sampling for the distinct values that its parameters have in the rows."""
-    given = {leaf: job.rows.leaf(leaf) for leaf in driver.leaves}
-    varied = [n for n, v in given.items() if n.op == "parameter" and isinstance(v, np.ndarray)]
+    given: dict[Node, Any] = {leaf: job.rows.leaf(leaf) for leaf in driver.leaves}
+    varied = [n for n, v in given.items() if graph.is_parameter(n) and isinstance(v, np.ndarray)]
     rows: list[list[float]] = [[]]
     if varied:
         distinct = np.unique(np.column_stack([given[node] for node in varied]), axis=0)
@@ -195,15 +191,13 @@ class _Curve:
         return float(2 * np.pi / abs(angles[1] - angles[0]))
 
     def _at(self, node: Node, positions: Floats, nudge: float = 0.0) -> Floats:
-        def leaf(node: Node) -> Any:
-            if node.op != "time":
-                return self._values[node]
-            steps = positions + nudge if node.value.inner else positions
-            if node.value.scheduled:
+        def time(clock: Clock) -> Floats:
+            steps = positions + nudge if clock.inner else positions
+            if clock.scheduled:
                 steps = np.where(positions + nudge < 0, -0.5, steps)
             return self._grid.t0 + steps * self._grid.dt
 
-        return np.broadcast_to(evaluate([node], leaf)[0], positions.shape)
+        return np.broadcast_to(Valuation(known=self._values, time=time)([node])[0], positions.shape)
 
     def _shares(self, first: int, last: int, division: int) -> tuple[Floats, Floats]:
         """For each step of dt / division: the error around it, and the driver at its start."""
@@ -239,7 +233,7 @@ class _Curve:
         margin = 1e-9 + 1e-14 * (abs(self._grid.t0) / self._grid.dt + abs(first) + abs(last))
         for node in self._driver.nodes:
             # Curves that meet are found by straight lines between the cuts, so they take turns.
-            for _ in range(3 if node.op in _MEETINGS else 1):
+            for _ in range(3 if node.op in MEETINGS else 1):
                 corners = self._corners(node, cuts)
                 if not len(corners):
                     break
@@ -251,11 +245,11 @@ class _Curve:
 
     def _corners(self, node: Node, cuts: Floats) -> Floats:
         levels = np.zeros(1)
-        if node.op in _MEETINGS:
-            values = self._at(node.args[0], cuts) - self._at(node.args[1], cuts)
-        elif node.op == "absolute" or (node.op == "multiply" and node.args[0] is node.args[1]):
+        if pair := sides(node):
+            values = self._at(pair[0], cuts) - self._at(pair[1], cuts)
+        elif node.op == "multiply" and node.args[0] is node.args[1]:
             values = self._at(node.args[0], cuts)
-        elif node.op == "floor" or node.op in _WAVES:
+        elif node.op == "floor" or node.op in WAVES:
             values = self._at(node.args[0], cuts) / (1.0 if node.op == "floor" else np.pi / 2)
             levels = _whole_numbers(values)
         elif node.op == "search":

@@ -21,7 +21,7 @@ _TOLERANCE, _FLOOR = 0.01, 1e-6
 _MOST_SECONDS = 2.0  # by the estimate of a step's cost, so that timing decides no warning
 _MOST_VALUES = 20_000_000
 _MOST_EXTRA_PROBES = 8
-_UNREPORTED = 0.5  # the core reports no rate below this over dt
+_LEAST_NOTED = 0.5  # the core notes no rate below this over dt
 
 
 class _CannotRepeatError(Exception):
@@ -75,7 +75,7 @@ def _steps_to_probe(job: Job, fastest: float, sampling: Sampling) -> list[int]:
     """Extremes of the drivers at which a rate could be too fast, unseen by the core's probes."""
     if not sampling.extremes:
         return []
-    room = job.method.bounds.suspect / max(job.grid.dt * fastest, _UNREPORTED)
+    room = job.method.bounds.suspect / max(job.grid.dt * fastest, _LEAST_NOTED)
     steps = [step for factor, step in sampling.extremes if factor > room and step > 0]
     return steps and sorted(set(steps[:_MOST_EXTRA_PROBES]))
 

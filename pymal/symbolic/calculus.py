@@ -1,34 +1,85 @@
 """Numerical values and exact derivatives of expression graphs."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from malcore.operations import OPCODES, OPERATIONS
 from pymal.symbolic import graph
-from pymal.symbolic.graph import ZERO, Node
+from pymal.symbolic.graph import ZERO, DelayTerm, Node
 from pymal.symbolic.symbol import Symbol, as_symbol
 
 
-def evaluate(roots: Iterable[Node], leaf: Callable[[Node], Any]) -> list[Any]:
-    """The values of `roots`, which broadcast if the leaves are arrays.
+class Valuation:
+    """What the leaves of expressions are worth. A call gives the values of some expressions.
 
-    `leaf` gives the value of each parameter, table, state, time, noise, law and delayed term.
+    Values broadcast if they are arrays. Each node is computed once, however many calls need it.
+
+    Parameters
+    ----------
+    parameters
+        Gives the value of a parameter or a table.
+    states
+        The value of each state, by its index.
+    time
+        The time, or a function that gives it for each `graph.Clock`.
+    delayed
+        Gives the value of a delayed term, and may ask this valuation for the term's operands.
+    known
+        Values of any nodes, which are then not entered.
     """
-    roots = list(roots)
-    values: dict[Node, Any] = {}
-    with np.errstate(all="ignore"):
-        for node in graph.ordered(roots, lambda node: node.op in ("delayed", "law")):
-            if node.op == "constant":
-                values[node] = node.value
-            elif node.op in graph.MARKS:
-                values[node] = values[node.args[0]]
-            elif node.op in OPCODES:
-                values[node] = graph.compute(node.op, *(values[arg] for arg in node.args))
-            else:
-                values[node] = leaf(node)
-    return [values[root] for root in roots]
+
+    def __init__(
+        self,
+        parameters: Callable[[Node], Any] | None = None,
+        *,
+        states: Any = (),
+        time: Any = None,
+        delayed: Callable[[DelayTerm, "Valuation"], Any] | None = None,
+        known: Mapping[Node, Any] = {},
+    ) -> None:
+        self._parameters, self._states = parameters, states
+        self._time, self._delayed = time, delayed
+        self._values = dict(known)
+
+    def __call__(self, roots: Iterable[Node]) -> list[Any]:
+        roots, values = list(roots), self._values
+        with np.errstate(all="ignore"):
+            for node in graph.ordered(roots, lambda n: n in values or n.op in ("delayed", "law")):
+                if node not in values:
+                    values[node] = self._value(node)
+        return [values[root] for root in roots]
+
+    def rows(self, roots: Sequence[Node], shape: tuple[int, ...]) -> NDArray[np.float64]:
+        """The values as one array, with a row of this `shape` for each root."""
+        found = np.empty((len(roots), *shape))
+        for row, value in enumerate(self(roots)):
+            found[row] = value
+        return found
+
+    def _value(self, node: Node) -> Any:
+        if node.op == "constant":
+            return node.value
+        if node.op in graph.MARKS:
+            return self._values[node.args[0]]
+        if node.op in OPCODES:
+            return graph.compute(node.op, *(self._values[arg] for arg in node.args))
+        if graph.is_named(node) and self._parameters:
+            return self._parameters(node)
+        if graph.is_state(node):
+            return self._states[node.index]
+        if node.op == "time" and self._time is not None:
+            return self._time(node.value) if callable(self._time) else self._time
+        if graph.is_delayed(node) and self._delayed:
+            return self._delayed(node, self)
+        raise LookupError(f"No value was given for {node!r}.")
+
+
+def evaluate(roots: Iterable[Node], parameters: Callable[[Node], Any]) -> list[Any]:
+    """The values of expressions of parameters and tables alone."""
+    return Valuation(parameters)(roots)
 
 
 def partials(node: Node) -> tuple[Node, ...]:

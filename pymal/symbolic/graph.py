@@ -12,10 +12,13 @@
 ``"delayed"``           expression, delay, mortality None
 ``"law"``               its symbolic parameters      (distribution, their dotted names)
 ``"infection"``         expression                   None
-``"flow"``              expression                   (name, its shape, flat index in it)
+``"flow"``              expression                   a `FlowLabel`
 ``"port"``              none                         (bank, index) in the core, once lowered
 any in ``OPERATIONS``   operands                     None
 ======================  ===========================  ======================================
+
+Other parts of pymal read nodes through the ``is_...`` functions and the subclasses of `Node`,
+unless their job is the algebra of expressions.
 
 No walk here recurses, so an expression may be as deep as it is long.
 """
@@ -88,6 +91,79 @@ class DelayTerm(Node):
     def mortality(self) -> Node:
         return self.args[2]
 
+    @property
+    def timing(self) -> tuple[Node, Node]:
+        """The delay and the mortality. Terms that share them treat their expressions alike."""
+        return self.delay, self.mortality
+
+
+class Parameter(Node):
+    """A number of the model, by its dotted `name`. In an array it has a flat `entry`."""
+
+    __slots__ = ()
+
+    @property
+    def name(self) -> str:
+        name: str = self.value[0]
+        return name
+
+    @property
+    def entry(self) -> int | None:
+        entry: int | None = self.value[1]
+        return entry
+
+
+class Table(Node):
+    """A whole 1-D array of the model's data, by its dotted `name`."""
+
+    __slots__ = ()
+
+    @property
+    def name(self) -> str:
+        name: str = self.value
+        return name
+
+
+class StateEntry(Node):
+    """The scalar at `index` in the flat state vector."""
+
+    __slots__ = ()
+
+    @property
+    def index(self) -> int:
+        index: int = self.value
+        return index
+
+
+class Law(Node):
+    """The distribution `template`, with expressions for some of its `parameters`."""
+
+    __slots__ = ()
+
+    @property
+    def template(self) -> Any:
+        return self.value[0]
+
+    @property
+    def parameters(self) -> dict[str, Node]:
+        return dict(zip(self.value[1], self.args, strict=True))
+
+
+class FlowLabel(NamedTuple):
+    """What a ``"flow"`` node marks: one entry of a named flow of this shape."""
+
+    name: str
+    shape: tuple[int, ...]
+    entry: int
+
+
+_CLASSES: dict[str, type[Node]] = {
+    "delayed": DelayTerm,
+    "parameter": Parameter,
+    "table": Table,
+    "state": StateEntry,
+    "law": Law,
+}
 
 _nodes: weakref.WeakValueDictionary[tuple[Any, ...], Node] = weakref.WeakValueDictionary()
 _lock = threading.RLock()
@@ -101,8 +177,7 @@ def _intern(op: str, args: tuple[Node, ...] = (), value: Any = None, depends: in
         if node is None:
             for arg in args:
                 depends |= arg.depends
-            kind = DelayTerm if op == "delayed" else Node
-            node = _nodes[key] = kind(op, args, value, depends)
+            node = _nodes[key] = _CLASSES.get(op, Node)(op, args, value, depends)
     return node
 
 
@@ -152,7 +227,7 @@ def infection(expression: Node) -> Node:
 
 
 def flow(expression: Node, name: str, shape: tuple[int, ...], index: int) -> Node:
-    return _intern("flow", (expression,), (name, shape, index))
+    return _intern("flow", (expression,), FlowLabel(name, shape, index))
 
 
 def _time(clock: Clock) -> Node:
@@ -270,9 +345,51 @@ def is_delayed(node: Node) -> TypeGuard[DelayTerm]:
     return type(node) is DelayTerm
 
 
+def is_parameter(node: Node) -> TypeGuard[Parameter]:
+    return type(node) is Parameter
+
+
+def is_table(node: Node) -> TypeGuard[Table]:
+    return type(node) is Table
+
+
+def is_named(node: Node) -> TypeGuard[Parameter | Table]:
+    """Whether the model gives its value."""
+    return isinstance(node, Parameter | Table)
+
+
+def is_state(node: Node) -> TypeGuard[StateEntry]:
+    return type(node) is StateEntry
+
+
+def is_law(node: Node) -> TypeGuard[Law]:
+    return type(node) is Law
+
+
+def is_constant(node: Node) -> bool:
+    return node.op == "constant"
+
+
+def is_infection(node: Node) -> bool:
+    return node.op == "infection"
+
+
+def is_flow(node: Node) -> bool:
+    return node.op == "flow"
+
+
+def flow_label(mark: Node) -> FlowLabel:
+    label: FlowLabel = mark.value
+    return label
+
+
+def parameters_under(roots: Iterable[Node]) -> list[Parameter]:
+    return list(filter(is_parameter, ordered(roots)))
+
+
 def parameter_names(roots: Iterable[Node]) -> list[str]:
     """The dotted names of the parameters under `roots`, each once."""
-    return list(dict.fromkeys(n.value[0] for n in ordered(roots) if n.op == "parameter"))
+    return list(dict.fromkeys(node.name for node in parameters_under(roots)))
 
 
 def rebuild(node: Node, args: Sequence[Node]) -> Node:

@@ -18,7 +18,7 @@ from pymal.language.tracing import (
 )
 from pymal.parameters.fields import Floats
 from pymal.symbolic import graph
-from pymal.symbolic.graph import Node
+from pymal.symbolic.graph import Node, flow_label
 from pymal.symbolic.symbol import Symbol, as_symbol
 
 Flow: TypeAlias = str | Callable[[Any, Any, State], Any]
@@ -81,7 +81,7 @@ def interval_counts(values: Mapping[str, Floats]) -> Floats:
 def _marks(system: System, name: str) -> tuple[list[Node], bool]:
     """The marks to add up for `name`, and whether others of that name are left out."""
     place = {node: i for i, node in enumerate(system.nodes)}
-    calls = [marks for marks in system.flows if marks[0].value[0] == name]
+    calls = [marks for marks in system.flows if flow_label(marks[0]).name == name]
     used = [marks for marks in calls if not place.keys().isdisjoint(marks)]
     # An unused flow yields to a used one or an output: it may be one that a subclass replaced.
     chosen = used if used or name in system.outputs else calls
@@ -97,7 +97,7 @@ def _with_named_count(system: System, name: str, title: str) -> System:
 def _named_rate(system: System, name: str, title: str) -> Symbol:
     named = _marks(system, name)[0]
     if named:
-        shapes = {node.value[1] for node in named}
+        shapes = {flow_label(node).shape for node in named}
         if len(shapes) > 1:
             raise ModelError(
                 f"{title} gives the name {name!r} to flows of shapes {sorted(shapes)}, which "
@@ -105,13 +105,13 @@ def _named_rate(system: System, name: str, title: str) -> Symbol:
             )
         rates = np.full(shapes.pop(), graph.ZERO, dtype=object)
         for node in named:
-            index = node.value[2]
+            index = flow_label(node).entry
             rates.flat[index] = graph.apply("add", rates.flat[index], node)
         return Symbol(rates)
     if name in system.outputs:
         output = system.outputs[name]
         return as_symbol([system.output_values[i] for i in output.indices]).reshape(output.shape)
-    known = dict.fromkeys([*(marks[0].value[0] for marks in system.flows), *system.outputs])
+    known = dict.fromkeys([*(flow_label(marks[0]).name for marks in system.flows), *system.outputs])
     error = unknown_name("flow or output", name, known, title)
     raise type(error)(
         f"{error} Name a flow with pm.flow in the equations, or give a function (model, t, state)."

@@ -16,9 +16,6 @@ from pymal.symbolic.symbol import as_symbol
 PERTURBATION = "the perturbation"
 LOG_NORM = "the perturbation's size"
 
-TRACE = 1e-60
-"""Stands in for no infection, at which ``np.maximum(0, I)`` would have the wrong slope."""
-
 
 def irregular(count: int) -> Floats:
     """Numbers between 1 and 2 that no symmetry of a model will share."""
@@ -52,7 +49,7 @@ def with_perturbation(
     linear = graph.substitute(linear, background)
     needed, fresh = set[int](), linear
     while fresh:
-        read = {n.value for n in graph.ordered(fresh) if n.op == "state" and n.value < size}
+        read = {n.index for n in graph.ordered(fresh) if graph.is_state(n) and n.index < size}
         fresh = [system.rates[index] for index in read - needed]
         needed |= read
     rates = tuple(rate if i in needed else graph.ZERO for i, rate in enumerate(system.rates))

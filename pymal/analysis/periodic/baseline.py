@@ -47,7 +47,7 @@ def _can_return(drift: Drift, state: Floats, times: Floats) -> bool:
 def restless(drift: Drift, state: Floats, times: Floats) -> Mask:
     """The states whose rate is not 0 at some time, if the states have always been `state`."""
     frozen, evaluator = drift.frozen(times[0]), drift.evaluator
-    changing = np.array([bool(term.args[2].depends) for term in evaluator.delayed])
+    changing = np.array([bool(term.mortality.depends) for term in evaluator.delayed])
     first = frozen.values(state)[evaluator.rows[drift.size :]]
 
     def delayed(terms: slice, expressions: Floats) -> Floats:

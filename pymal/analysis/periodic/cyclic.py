@@ -20,7 +20,7 @@ from pymal.parameters.fields import Floats
 class Cyclic:
     """`Linear` with periodic coefficients, listed entry by entry at the times of `mesh`.
 
-    Term k survives with its transit's mortality, which is the mean one, times
+    Term k survives with the mortality of ``transits[k]``, which is the mean one, times
     exp(``swings[k]`` then - ``swings[k]`` now). Matrices act on the states, the delayed terms and
     the expressions that those delay, in that order.
     """
@@ -156,19 +156,19 @@ class Sampled:
         evaluator, model = drift.evaluator, drift.model
         require_room(max(2 * len(evaluator.nodes), evaluator.pattern.size) * mesh.size)
         found = {}
-        for delay, mortality in dict.fromkeys(term.args[1:] for term in evaluator.delayed):
+        for delay, mortality in dict.fromkeys(term.timing for term in evaluator.delayed):
             rate = sampled(model, [mortality], mesh.times)[0]
             for extreme in (rate.min(), rate.max()):
                 check_mortality(mortality, float(extreme))
             mean = float(rate @ mesh.weights if mortality.depends else rate[0])
             found[delay, mortality] = transit_of(delay_of(model, delay), mean), mesh.swing(rate)
-        terms = [found[term.args[1], term.args[2]] for term in evaluator.delayed]
+        terms = [found[term.timing] for term in evaluator.delayed]
         self.transits = tuple(transit for transit, _ in terms)
         self.swings = np.array([swing for _, swing in terms]).reshape(-1, mesh.size)
         self._matrices: dict[Transit, Any] = {}
 
     def values(self, states: Floats) -> Floats:
-        """The value of every node of the evaluator at every time."""
+        """The value of each of ``drift.evaluator.nodes`` at every time."""
         return self.drift.values_over(self.mesh.times, states, self._delayed)
 
     def _delayed(self, terms: slice, expressions: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """How a model's equations depend on time: their period, and where they jump or kink."""
 
 import math
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -13,12 +14,12 @@ from pymal.errors import AnalysisError, InputError
 from pymal.forcing.base import Forcing, Product, common_period
 from pymal.language.model import Model
 from pymal.language.system import System
-from pymal.language.values import delay_of, leaf_value
+from pymal.language.values import delay_of, valuation
 from pymal.parameters.component import walk
 from pymal.parameters.fields import Floats
 from pymal.symbolic import graph
-from pymal.symbolic.calculus import evaluate
 from pymal.symbolic.graph import Node
+from pymal.symbolic.timed import WAVES, of_time_alone, switches
 
 LEVELS = 6
 """The meshes of a period, from coarse to fine."""
@@ -26,7 +27,7 @@ LEVELS = 6
 _LEAST_SECOND_MESH = 12 * 11
 """Its times where nothing jumps: elements by points."""
 
-_TURNS = {"sin": 2 * np.pi, "cos": 2 * np.pi, "floor": 1.0}
+_TURNS = dict.fromkeys(WAVES, 2 * np.pi) | {"floor": 1.0}
 """The rise in its argument over which an operation repeats. ``%`` is traced as a floor."""
 
 _NO_R0 = "so there is no R0 and no extinction rate"
@@ -34,20 +35,16 @@ _NO_R0 = "so there is no R0 and no extinction rate"
 
 def sampled(model: Model, nodes: list[Node], times: Floats) -> Floats:
     """Expressions of time and parameters, one row each."""
-    found = evaluate(nodes, lambda leaf: times if leaf.op == "time" else leaf_value(model, leaf))
-    return np.array([np.broadcast_to(row, times.shape) for row in found]).reshape(-1, len(times))
+    return valuation(model, time=times).rows(nodes, times.shape)
 
 
-def _timed(node: Node) -> bool:
-    return bool(node.depends) and not node.depends & ~graph.ON_ANY_TIME
+def _names(roots: Iterable[Node]) -> set[str]:
+    return {node.name for node in graph.ordered(roots) if graph.is_named(node)}
 
 
 @kept
-def _parts_in_time(system: System) -> tuple[set[str], list[Node], list[Node]]:
-    """The names that the drift reads, its largest parts of time alone, and its switches."""
-    nodes = graph.ordered(system.drift)
-    outermost = list(filter(_timed, graph.ordered(system.drift, _timed)))
-    return set(map(_name, filter(_named, nodes))), outermost, _switches(nodes)
+def _names_and_switches(system: System) -> tuple[set[str], list[Node]]:
+    return _names(system.drift), switches(system.timed_parts)
 
 
 class Calendar:
@@ -55,7 +52,8 @@ class Calendar:
 
     def __init__(self, drift: Drift) -> None:
         self.drift = drift
-        names, self._coefficients, self._switches = _parts_in_time(drift.system)
+        self._coefficients = drift.system.timed_parts
+        names, self._switches = _names_and_switches(drift.system)
         self.forcings = {
             path: value
             for path, value in walk(drift.model)
@@ -98,10 +96,10 @@ class Calendar:
         prefixes, found = tuple(f"{path}." for path in self.forcings), []
         times = np.array([0.0, 2.0**20, 2.0**21])
         for wave in graph.ordered(self._coefficients):
-            if wave.op not in _TURNS or not _timed(wave):
+            if wave.op not in _TURNS or not of_time_alone(wave):
                 continue
-            inner = graph.ordered(wave.args)
-            if any(n.op in _TURNS or (_named(n) and _name(n).startswith(prefixes)) for n in inner):
+            nested = any(node.op in _TURNS for node in graph.ordered(wave.args))
+            if nested or any(name.startswith(prefixes) for name in _names(wave.args)):
                 continue
             with np.errstate(all="ignore"):
                 angles = sampled(self.drift.model, [wave.args[0]], times)[0]
@@ -149,31 +147,6 @@ class Calendar:
         return _merged(np.concatenate([np.empty(0), *found]), period)
 
 
-def _named(node: Node) -> bool:
-    return node.op in ("parameter", "table")
-
-
-def _name(node: Node) -> str:
-    return str(node.value if node.op == "table" else node.value[0])
-
-
-def _switches(nodes: list[Node]) -> list[Node]:
-    """Stepwise expressions of time that change where the equations change their form."""
-    found = []
-    from_tables: set[Node] = set()
-    for node in nodes:
-        # A table states its own breakpoints.
-        if node.op == "table" or not from_tables.isdisjoint(node.args):
-            from_tables.add(node)
-        if not _timed(node):
-            continue
-        if node.op in ("less", "less_equal") or (node.op == "floor" and node not in from_tables):
-            found.append(node)
-        elif node.op in ("minimum", "maximum", "absolute"):
-            found.append(graph.apply("less", *(*node.args, graph.ZERO)[:2]))
-    return found
-
-
 def _merged(times: Floats, period: float) -> Floats:
     """The times modulo the period, in order, without those that differ by rounding."""
     times = np.sort(times % period)
@@ -196,7 +169,7 @@ class Season:
     @cached_property
     def _lags(self) -> Floats:
         """The constant lags, which carry a jump or kink to a later time."""
-        delays = dict.fromkeys(term.args[1] for term in self.drift.evaluator.delayed)
+        delays = dict.fromkeys(term.delay for term in self.drift.evaluator.delayed)
         atoms: list[Any] = [delay_of(self.drift.model, delay).atoms() for delay in delays]
         lags = [lag for lags, masses in atoms for lag in lags[masses > 0.02]]
         return np.unique([0.0, *lags])

@@ -16,7 +16,7 @@ from pymal.parameters.fields import Floats
 _MAX_PAIRS = 60
 
 
-class Filter(NamedTuple):
+class Approximant(NamedTuple):
     """y' = `dynamics` y + `entry` e, whose output `exit` y stands for the delayed e."""
 
     dynamics: Floats
@@ -24,8 +24,8 @@ class Filter(NamedTuple):
     exit: Floats
 
 
-def fit(points: Complexes, values: Complexes, typical: float, tolerance: float) -> Filter:
-    """A filter with these values at `points`, all above the real axis, and their conjugates.
+def fit(points: Complexes, values: Complexes, typical: float, tolerance: float) -> Approximant:
+    """One with these values at `points`, all above the real axis, and at their conjugates.
 
     It is sum(w f / (z - s)) / (1 + sum(w / (z - s))) over support points s with values f.
     """
@@ -58,28 +58,28 @@ def fit(points: Complexes, values: Complexes, typical: float, tolerance: float) 
     rotation = np.block([[np.diag(s.real), -np.diag(s.imag)], [np.diag(s.imag), np.diag(s.real)]])
     entry = np.r_[np.ones(count), np.zeros(count)]
     feedback = np.outer(entry, 2 * np.r_[w.real, -w.imag])
-    return Filter(rotation - feedback, entry, 2 * np.r_[(w * f).real, -(w * f).imag])
+    return Approximant(rotation - feedback, entry, 2 * np.r_[(w * f).real, -(w * f).imag])
 
 
 def approximate_roots(linear: Linear, boundary: Complexes, tolerance: float) -> Complexes:
     """Eigenvalues that, inside `boundary`, are close to the roots. A few may be spurious."""
     fitted = {
-        k: fit(boundary, k.transform(boundary), 100 * k.survival, tolerance)
-        for k in linear.distinct
+        transit: fit(boundary, transit.transform(boundary), 100 * transit.survival, tolerance)
+        for transit in linear.distinct
     }
     n = linear.size
-    filters = [fitted[transit] for transit in linear.transits]
-    ends = np.cumsum([n, *(len(part.entry) for part in filters)])
+    approximants = [fitted[transit] for transit in linear.transits]
+    ends = np.cumsum([n, *(len(part.entry) for part in approximants)])
     if ends[-1] > MAX_ROOT_ORDER:
         raise LimitError(
-            f"The characteristic roots of {n:,} coupled states with {len(filters):,} delayed terms "
-            f"need a matrix of order {ends[-1]:,}; the limit is {MAX_ROOT_ORDER:,}. Use fewer "
-            "groups, or a bound nearer to 0."
+            f"The characteristic roots of {n:,} coupled states with {len(approximants):,} delayed "
+            f"terms need a matrix of order {ends[-1]:,}; the limit is {MAX_ROOT_ORDER:,}. Use "
+            "fewer groups, or a bound nearer to 0."
         )
     dynamics = np.zeros((ends[-1], ends[-1]))
     entries, exits = np.eye(ends[-1], len(linear.matrix)), np.eye(len(linear.matrix), ends[-1])
     entries[n:], exits[n:] = 0.0, 0.0
-    for term, part in enumerate(filters):
+    for term, part in enumerate(approximants):
         own = slice(ends[term], ends[term + 1])
         dynamics[own, own], entries[own, n + term], exits[n + term, own] = part
     return np.linalg.eigvals(dynamics + entries @ linear.matrix @ exits).astype(complex)

@@ -37,15 +37,6 @@ class Totals:
         totals = self._totals if held else laws.totals(drift.at(near))
         return Balance(drift, everything, laws, totals)
 
-    def equilibrium(self, drift: Drift, near: Floats) -> Floats | None:
-        """The equilibrium of `drift` with these totals. It keeps the infection if it can."""
-        balance, present = self.balance(drift), drift.infected & (near > 0)
-        if present.any():
-            state = newton(balance, near, positive=present, floor=1e-12 * near[present].max())
-            if state is not None:
-                return state
-        return newton(balance, near)
-
 
 class Curve:
     """Equilibria as points: the state followed by the parameter, which lies in `interval`.

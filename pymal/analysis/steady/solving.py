@@ -115,6 +115,16 @@ def newton(
     return None
 
 
+def equilibrium_near(balance: Balance, guess: Floats) -> Floats | None:
+    """The equilibrium that `guess` leads to. It keeps the infection if it can."""
+    present = balance.drift.infected & (guess > 0)
+    if present.any():
+        state = newton(balance, guess, positive=present, floor=1e-12 * guess[present].max())
+        if state is not None:
+            return state
+    return newton(balance, guess)
+
+
 def _snapped(now: Floats, step: Floats) -> Floats:
     """`now` + `step`, with 0 where they cancel, so that a state can reach 0 exactly."""
     new = now + step

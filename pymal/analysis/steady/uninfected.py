@@ -12,11 +12,9 @@ from pymal.errors import AnalysisError, ModelError, warn
 from pymal.forcing import Forcing
 from pymal.language.model import Model
 from pymal.language.tracing import check_model, symbolic
-from pymal.language.values import leaf_value
+from pymal.language.values import valuation
 from pymal.parameters.component import walk
 from pymal.parameters.fields import Floats
-from pymal.symbolic.calculus import evaluate
-from pymal.symbolic.graph import Node
 from pymal.symbolic.symbol import Symbol, as_symbol
 
 ASK = "Define `disease_free(self)` in the class, returning each state's value by name."
@@ -70,12 +68,9 @@ def bind(model: Model) -> tuple[Drift, dict[str, Any] | None]:
 
 def stated_state(drift: Drift, named: Mapping[str, Any], time: float = 0.0) -> Floats:
     """The flat vector of a state that `stated` gave."""
-
-    def leaf(node: Node) -> Any:
-        return time if node.op == "time" else leaf_value(drift.model, node)
-
+    values = valuation(drift.model, time=time)
     numbers = {
-        name: np.reshape(evaluate(value.nodes.flat, leaf), value.shape)
+        name: np.reshape(values(value.nodes.flat), value.shape)
         if isinstance(value, Symbol)
         else value
         for name, value in with_infected(drift.model, named).items()

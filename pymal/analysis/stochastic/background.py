@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,14 +14,15 @@ from pymal.analysis.linear import Mask
 from pymal.analysis.periodic.floquet import Periodic
 from pymal.analysis.periodic.season import Calendar
 from pymal.analysis.steady.uninfected import outbreak, uninfected
+from pymal.analysis.vanishing import TRACE, limit, vanishes
 from pymal.errors import AnalysisError, warn
 from pymal.language.noise import active_noises, diffusion
-from pymal.language.values import delay_of, leaf_value
+from pymal.language.values import delay_of, leaf_value, valuation
 from pymal.parameters.fields import Floats
 from pymal.symbolic import graph
-from pymal.symbolic.calculus import evaluate
-from pymal.symbolic.graph import Node
-from pymal.transforms.tangent import TRACE, irregular, tangent_of
+from pymal.symbolic.calculus import Valuation
+from pymal.symbolic.graph import DelayTerm, Node
+from pymal.transforms.tangent import irregular, tangent_of
 
 _TIMES_A_PERIOD = 512
 _MOST_ENTRIES = 1 << 23
@@ -44,29 +46,25 @@ class Background(NamedTuple):
         A delayed term is taken as its survival times its present value, which keeps its size and
         whether it is zero. Without `past`, the perturbation's own delayed terms are left out.
         """
-        model, size = self.drift.model, self.drift.size
+        model = self.drift.model
         states = np.where(self.drift.infected[:, None], infection, self.states)
         directions = np.eye(len(self.drift.system.infected))[:, :, None]
-        delayed: dict[Node, Any] = {}
-
-        def leaf(node: Node) -> Any:
-            if node.op == "state":
-                return states[node.value] if node.value < size else directions[node.value - size]
-            if node.op == "delayed":
-                return delayed[node]
-            return self.times if node.op == "time" else leaf_value(model, node)
-
         terms = list(filter(graph.is_delayed, graph.ordered(roots)))
-        for term, uneven in zip(terms, irregular(len(terms)), strict=True):
-            value, mortality = evaluate(term.args[::2], leaf)
+        # Uneven weights keep x(t - 1) - x(t - 2) from cancelling.
+        uneven = dict(zip(terms, irregular(len(terms)), strict=True))
+
+        def delayed(term: DelayTerm, values: Valuation) -> Any:
+            value, mortality = values([term.expression, term.mortality])
             perturbed = np.ndim(value) == 2
-            loss = np.mean(mortality) + self.growth * perturbed
-            weight = delay_of(model, term.args[1]).laplace(loss)
-            # Uneven weights keep x(t - 1) - x(t - 2) from cancelling.
-            with np.errstate(invalid="ignore"):
-                delayed[term] = value * weight * (past * uneven**0.25 if perturbed else 1)
-        shape = (len(directions), len(self.times))
-        return np.array([np.broadcast_to(value, shape) for value in evaluate(roots, leaf)])
+            loss = np.mean(mortality) + (self.growth if perturbed else 0.0)
+            passed_on = value * delay_of(model, term.delay).laplace(loss)
+            if not perturbed:
+                return passed_on
+            return passed_on * (uneven[term] ** 0.25 if past else 0.0)
+
+        values = valuation(model, states=[*states, *directions], time=self.times, delayed=delayed)
+        values(terms)  # innermost first, so that nested terms need no recursion
+        return values.rows(roots, (len(directions), len(self.times)))
 
     def slopes(self, roots: Sequence[Node], infection: float = TRACE) -> Floats:
         """The largest size of each root's derivative by each infected state, now or delayed."""
@@ -81,17 +79,15 @@ class Background(NamedTuple):
 
     def limit(self, roots: Sequence[Node]) -> Floats:
         """`slopes` as infection falls to 0: infinite where they grow without bound."""
-        near, further = self.slopes(roots), self.slopes(roots, 1e20 * TRACE)
-        near[~(near <= further * (1 + 1e-6))] = np.inf
-        near[near < further * (1 - 1e-6)] = 0.0
-        return near
+        near = self.slopes(roots)
+        return limit(near, near, partial(self.slopes, roots))
 
     def drift_slopes(self, states: list[int]) -> Floats:
         """The `limit` of the drift of some infected states."""
         return self.limit([self.drift.system.drift[index] for index in states])
 
     def variance(self, states: list[int]) -> Floats:
-        """The variance a unit of time that each infected state (column) gives to these (rows)."""
+        """The variance per unit of time that each infected state (column) gives to these (rows)."""
         row_of = {state: row for row, state in enumerate(states)}
         terms = [(row_of[state], c) for _, state, c in noise_terms(self.drift) if state in row_of]
         variance = np.zeros((len(states), len(self.drift.system.infected)))
@@ -102,12 +98,16 @@ class Background(NamedTuple):
 
     def vanish(self, roots: Sequence[Node]) -> Mask:
         """Whether each root falls to 0 with the infection."""
-        near, further = (
-            np.max([np.abs(p.values(roots, at)).max(axis=(1, 2)) for p in self._parts(roots)], 0)
-            for at in (TRACE, 1e40 * TRACE)
-        )
-        found: Mask = near <= 1e-3 * further
-        return found
+
+        def sizes_at(infection: float) -> Floats:
+            parts = [
+                np.abs(part.values(roots, infection)).max(axis=(1, 2))
+                for part in self._parts(roots)
+            ]
+            largest: Floats = np.max(parts, axis=0)
+            return largest
+
+        return vanishes(sizes_at)
 
     def _parts(self, roots: Sequence[Node]) -> Iterator["Background"]:
         """Stretches of the times, short enough to hold every node's values at once."""
@@ -147,7 +147,7 @@ def numbered(drift: Drift, rates: Sequence[Node]) -> tuple[Node, ...]:
 
 def noise_terms(drift: Drift) -> list[tuple[str, int, Node]]:
     """(noise, state, coefficient) wherever a noise that is on enters an equation."""
-    active = active_noises(drift.system, lambda leaf: leaf_value(drift.model, leaf))
+    active = active_noises(drift.system, partial(leaf_value, drift.model))
     return [(name, *entry) for name in active for entry in diffusion(drift.system)[name].items()]
 
 
@@ -158,9 +158,9 @@ def noise_matters(background: Background) -> bool:
     """
     drift = background.drift
     terms = noise_terms(drift)
-    vanishes = background.vanish([coefficient for *_, coefficient in terms])
+    vanishing = background.vanish([coefficient for *_, coefficient in terms])
     moved: list[int] = []
-    for name, state, _ in itertools.compress(terms, ~vanishes):
+    for name, state, _ in itertools.compress(terms, ~vanishing):
         if drift.infected[state]:
             raise AnalysisError(
                 f"{drift.title}: the noise {name!r} on {drift.names([state])} does not vanish at "

@@ -62,13 +62,13 @@ def fit_extinction_rate(
     rows = []
     for row, arrays in enumerate(zip(*by_set, strict=True)):
         series = [array.reshape(paths, -1, len(solution.t))[..., order] for array in arrays]
-        where = title + f" in row {row} of vary" * bool(solution.vary)
+        where = f"{title} in row {row} of vary" if solution.vary else title
         rows.append(_fit(t, np.concatenate(series, axis=1), where, start is None, noisy))
     found = by_row(_FIELDS, rows, bool(solution.vary))
     runs = paths * len(rows)
 
     def share(count: int) -> str:
-        return f" on {count:,} of {runs:,} paths" * (runs > 1)
+        return f" on {count:,} of {runs:,} paths" if runs > 1 else ""
 
     if negative := np.sum(found["negative_paths"]):
         warn(
@@ -80,7 +80,7 @@ def fit_extinction_rate(
         warn(
             f"{title} underflowed or was exactly zero{share(zero)}, so the fit "
             f"leaves those times out, and ends at t = {np.min(found['end']):.6g}"
-            f"{' at the earliest' * bool(solution.vary)}. Pass end= to choose."
+            f"{' at the earliest' if solution.vary else ''}. Pass end= to choose."
         )
     return ExtinctionRate(provenance=solution.provenance, vary=solution.vary, **found)
 

@@ -9,6 +9,7 @@ from pymal.analysis.arguments import as_names, as_positive
 from pymal.analysis.stochastic.estimate import Estimate, by_row
 from pymal.analysis.stochastic.norms import log_norms, record_times, require_in_range, warn_if_brief
 from pymal.analysis.stochastic.slopes import Slope, slope_of
+from pymal.analysis.vanishing import TRACE
 from pymal.caching import kept_by_arguments
 from pymal.errors import InputError, unknown_name
 from pymal.language.model import Model
@@ -24,7 +25,7 @@ from pymal.simulation.plan import Job, prepare
 from pymal.simulation.request import Backend, History, OnNegative, Request, as_request
 from pymal.simulation.simulate import described_rows
 from pymal.symbolic import graph
-from pymal.transforms.tangent import LOG_NORM, TRACE, with_perturbation
+from pymal.transforms.tangent import LOG_NORM, with_perturbation
 
 _PATHS_WITH_NOISE = 32
 _FEWEST_STEPS = 48

@@ -15,6 +15,7 @@ from pymal.analysis.stochastic.background import Background, noise_terms, number
 from pymal.analysis.stochastic.effort import effort_of_a_step
 from pymal.analysis.stochastic.norms import log_norms, record_times, require_in_range, warn_if_brief
 from pymal.analysis.stochastic.slopes import Slope, slope_of
+from pymal.analysis.vanishing import TRACE
 from pymal.delays import Distribution
 from pymal.errors import InputError, NegativeStateWarning, StepSizeWarning, warn
 from pymal.language.stages import shedding
@@ -31,7 +32,7 @@ from pymal.simulation.plan import prepare
 from pymal.simulation.request import Request
 from pymal.simulation.streams import as_paths, as_seed, fresh_seed
 from pymal.symbolic import graph
-from pymal.transforms.tangent import LOG_NORM, PERTURBATION, TRACE, with_perturbation
+from pymal.transforms.tangent import LOG_NORM, PERTURBATION, with_perturbation
 
 # Few, long paths: for the same work they leave the least of the transient.
 _PATHS = 64
@@ -229,8 +230,8 @@ class _Run:
             history = {name: seasonal(name) for name in history}
         return history | {PERTURBATION: 1.0}
 
-    def _is_zero(self, parameter: graph.Node) -> bool:
-        value = lookup(self._model, parameter.value[0])
+    def _is_zero(self, parameter: graph.Parameter) -> bool:
+        value = lookup(self._model, parameter.name)
         return isinstance(value, float) and value == 0
 
     def _system(self, every: int, dt: float | None = None) -> System:
@@ -251,8 +252,7 @@ class _Run:
             held = {
                 graph.state(i): graph.constant(levels[i]) for i in np.flatnonzero(still).tolist()
             }
-            numbers = (node for node in graph.ordered(rates) if node.op == "parameter")
-            held |= {node: graph.ZERO for node in numbers if self._is_zero(node)}
+            held |= {p: graph.ZERO for p in graph.parameters_under(rates) if self._is_zero(p)}
             quiet = graph.substitute(system.drift, held)
             mixed = tuple(system.rates[i] if i in self._part else r for i, r in enumerate(quiet))
             linear = with_perturbation(replace(system, rates=mixed), self._part, held, every)
