@@ -25,6 +25,7 @@ from pymal.errors import (
 from pymal.language.model import Model
 from pymal.language.tracing import check_model
 from pymal.parameters import as_number
+from pymal.parameters.address import parse
 from pymal.results.base import Labelled, Provenance, Result, SeedLike
 from pymal.results.solution import group_dimensions
 
@@ -188,7 +189,8 @@ class Report(Result):
     def _comparisons(self) -> _Table:
         rows = [["quantity", "published", "true", "verdict", "source"]]
         for entry in self.published:
-            part, _, state = entry["quantity"].partition(".")
+            address = parse(entry["quantity"])
+            part, state = address.root, address.below()
             title = f"{_TITLES[part].removesuffix('state')}{state}" if state else _TITLES[part]
             claim = f"{entry['relation']} {_shown(entry['value'])}".removeprefix("equal to ")
             true = "none" if entry["true"] is None else _shown(entry["true"])
@@ -294,7 +296,8 @@ def _claims(model: Model) -> list[PublishedValue]:
 
 
 def _judged(claim: PublishedValue, found: Mapping[str, Any]) -> dict[str, Any]:
-    part, _, state = claim.quantity.partition(".")
+    address = parse(claim.quantity)
+    part, state = address.root, address.below()
     result = found[part][state] if state and found[part] else found[part]
     if np.ndim(result):
         raise ModelError(f"{claim.quantity} is a vector: a PublishedValue is about one number.")

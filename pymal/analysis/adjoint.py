@@ -22,6 +22,7 @@ from pymal.errors import AnalysisError, InputError
 from pymal.language.model import Model
 from pymal.language.system import System
 from pymal.parameters import lookup
+from pymal.parameters.address import parse
 from pymal.parameters.fields import Floats
 from pymal.symbolic import graph
 from pymal.symbolic.calculus import differentiate
@@ -75,8 +76,7 @@ class Weighted:
 def used_by(model: Model, nodes: Sequence[Node]) -> list[str]:
     """The parameters that enter `nodes`, those within distributions too."""
     used = set(graph.parameter_names(nodes))
-    prefixes = tuple(f"{name}." for name in used)
-    return [name for name in adjustable(model) if name in used or name.startswith(prefixes)]
+    return [n for n in adjustable(model) if n in used or not used.isdisjoint(parse(n).owners())]
 
 
 def _rates(drift: Drift, state: Floats, weights: Floats) -> Weighted:

@@ -1,6 +1,5 @@
 """Normalised sensitivity indices."""
 
-import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -26,6 +25,7 @@ from pymal.analysis.stochastic.background import noise_terms
 from pymal.errors import AnalysisError, InputError, unknown_name
 from pymal.language.model import Model
 from pymal.language.system import labels
+from pymal.parameters.address import entry_name, narrowed, parse, unknown_address
 from pymal.plots.tornado import plot_tornado
 from pymal.results.base import Labelled, Provenance, Result
 from pymal.simulation.resources import as_count
@@ -42,8 +42,9 @@ class Sensitivity(Result, Mapping[str, Any]):
     quantity, value
         The name of q, and its value.
     indices
-        The mapping as a dict. A vector parameter has an array. An index is NaN if the parameter
-        cannot change alone, as with one of two equal periods.
+        The mapping as a dict. A vector parameter has an array, whose entries the mapping also
+        gives by name, as in ``"gamma[1]"``. An index is NaN if the parameter cannot change alone,
+        as with one of two equal periods.
     """
 
     quantity: str
@@ -51,9 +52,17 @@ class Sensitivity(Result, Mapping[str, Any]):
     indices: dict[str, Any]
 
     def __getitem__(self, name: str) -> Any:
-        if name not in self.indices:
-            raise unknown_name("parameter", name, self.indices, "Sensitivity")
-        return self.indices[name]
+        if name in self.indices:
+            return self.indices[name]
+        if isinstance(name, str) and (address := parse(name)).entry:
+            if address.path in self.indices:
+                address, array = narrowed(address, self.indices[address.path])
+                return float(array[address.entry])
+            # A vector that holds a forcing has an index under each position.
+            position, *rest = address.entry
+            if (path := f"{address.path}.{position}") in self.indices:
+                return self[entry_name(path, rest)]
+        raise unknown_address("parameter", name, self.indices, "Sensitivity")
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.indices)
@@ -64,7 +73,7 @@ class Sensitivity(Result, Mapping[str, Any]):
     def ranked(self) -> list[tuple[str, float]]:
         """Each number's name, such as ``"gamma[1]"``, with its index, the largest in size first."""
         pairs = [
-            (name + (str(list(entry)) if entry else ""), float(index))
+            (entry_name(name, entry), float(index))
             for name, indices in self.indices.items()
             for entry, index in np.ndenumerate(indices)
         ]
@@ -114,9 +123,9 @@ def sensitivity(
     Sensitivity
         A mapping by dotted name. A distribution without named parameters is stretched as a whole.
     """
-    if not isinstance(quantity, str) or not re.fullmatch(
-        r"r0|extinction_rate|endemic\..+", quantity
-    ):
+    is_text = isinstance(quantity, str)
+    state = parse(quantity).below() if is_text and parse(quantity).root == "endemic" else ""
+    if not (is_text and (state or quantity in ("r0", "extinction_rate"))):
         raise InputError(
             f"quantity = {quantity!r} is not known: give 'r0', 'extinction_rate', or 'endemic.' "
             "and the name of a state, as in 'endemic.I'."
@@ -130,9 +139,9 @@ def sensitivity(
             f"{drift.title} has noise in its infected states, so its extinction rate is an "
             "estimate without derivatives. Set the intensities to 0 for those without noise."
         )
-    if quantity.startswith("endemic"):
+    if state:
         drift.require_constant()
-        value, changes = _of_endemic(before_infection(drift, named), quantity.partition(".")[2])
+        value, changes = _of_endemic(before_infection(drift, named), state)
     elif drift.varies:
         value, changes, links = _of_periodic(Periodic(drift, named, period), quantity, period)
     elif quantity == "r0":

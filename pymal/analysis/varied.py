@@ -1,6 +1,5 @@
 """One number of a model, picked by name, that an analysis turns."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,6 +11,7 @@ from pymal.errors import AnalysisError, InputError, InputTypeError
 from pymal.language.model import Model
 from pymal.language.tracing import check_model
 from pymal.parameters import Component, lookup
+from pymal.parameters.address import entry_name, located
 
 
 class Varied:
@@ -22,36 +22,29 @@ class Varied:
         if not isinstance(name, str):
             raise InputTypeError(f"parameter = {name!r} is not a name: give one, such as 'beta'.")
         self.model, self.name = model, name
-        entry = re.fullmatch(r"(.+)\[(\d+(?:, *\d+)*)\]", name)
-        self._path = entry[1] if entry else name
-        self._index = tuple(map(int, entry[2].split(","))) if entry else ()
-        self._whole = whole = lookup(model, self._path)
-        if isinstance(whole, Distribution) and not entry:
-            self.value = float(whole.expectation)
-        elif isinstance(whole, float | np.ndarray):
-            shape = np.shape(whole)
-            if len(shape) != len(self._index) or not np.less(self._index, shape).all():
-                example = f"{self._path}{[0] * len(shape) or ''}"
-                raise InputError(
-                    f"parameter = {name!r} is not one number, since {self._path} has shape "
-                    f"{shape}: name one, as in {example!r}."
-                )
-            self.value = float(np.asarray(whole)[self._index])
+        self._present = present = lookup(model, name)
+        if isinstance(present, Distribution):
+            self.value = float(present.expectation)
+        elif isinstance(present, float):
+            self.value = present
+        elif isinstance(present, np.ndarray):
+            raise InputError(
+                f"parameter = {name!r} is not one number, since {name} has shape {present.shape}: "
+                f"name one, as in {entry_name(name, [0] * present.ndim)!r}."
+            )
         else:
-            inner = whole.parameters() if isinstance(whole, Component) else {}
-            choices = ", ".join(f"{self._path}.{part}" for part in inner)
+            inner = present.parameters() if isinstance(present, Component) else {}
+            path = located(model, name).path
+            choices = ", ".join(f"{path}.{part}" for part in inner)
             remedy = f"name one of {choices}" if inner else "give it a float value first"
-            raise InputError(f"parameter = {name!r} holds {whole!r}, not a float: {remedy}.")
+            raise InputError(f"parameter = {name!r} holds {present!r}, not a float: {remedy}.")
 
     def at(self, value: float) -> Model:
         """The model with this number changed."""
         new: Any = value
-        if isinstance(self._whole, Distribution) and value > 0 and self.value > 0:
-            new = self._whole.scaled(value / self.value)
-        elif self._index:
-            new = self._whole.copy()
-            new[self._index] = value
-        return self.model.replace(**{self._path: new})
+        if isinstance(self._present, Distribution) and value > 0 and self.value > 0:
+            new = self._present.scaled(value / self.value)
+        return self.model.replace(**{self.name: new})
 
     @contextmanager
     def turned(self, value: float) -> Iterator[Model]:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from pymal.counts.count_flow import Counts, label_counts, request_to_count, run_count
 from pymal.errors import InputError, InputTypeError, unknown_name
 from pymal.language.model import Model
+from pymal.parameters.address import parse
 from pymal.parameters.fields import Floats, as_number
 from pymal.plots.counts import plot_comparison
 from pymal.results.base import Labelled, Result, Seed, SeedLike
@@ -286,7 +287,8 @@ def compare(
 
 
 def _of_scenario(column: str, shared: int) -> bool:
-    return column.startswith("events.") and int(column.split(".")[1]) >= shared
+    address = parse(column)
+    return address.in_events and address.event >= shared
 
 
 def _as_scenarios(given: Any) -> dict[str, tuple[Event, ...]]:

@@ -85,7 +85,7 @@ class Counts(Result):
 
 def label_counts(counts: Counts, series: Mapping[str, Floats]) -> Labelled:
     """Name the axes of arrays shaped like `counts`. An interval runs from "time" to "end"."""
-    leading = ("set",) * bool(counts.vary) + ("path",) * bool(counts.paths)
+    leading = tuple(axis for axis, has in (("set", counts.vary), ("path", counts.paths)) if has)
     labelled = label_series(counts.edges[:-1], series, counts.vary, leading)
     more: dict[str, Any] = {"end": (("time",), counts.edges[1:])}
     if counts.paths:

@@ -13,13 +13,13 @@ class _ParameterEvent(TimedEvent):
     parameter: Names
     until: End = None
 
-    def _rule(self, own: Any, old: Any) -> Any:
-        """The new value, from numbers, forcings and symbols alike."""
+    def _rule(self, numbers: Any, old: Any) -> Any:
+        """The new value. `numbers` is the event itself, or has a symbol for each of its numbers."""
         raise NotImplementedError
 
-    def _changes(self, model: Model, own: Any) -> list[Change]:
+    def _changes(self, model: Model, symbols: Any) -> list[Change]:
         return [
-            Change(name, self.time, self.until, lambda old: self._rule(own, old))
+            Change(name, self.time, self.until, lambda old: self._rule(symbols, old))
             for name in listed(self.parameter)
         ]
 
@@ -38,7 +38,7 @@ class Set(_ParameterEvent):
     time
         When the new value takes over.
     parameter
-        Its name, such as ``"beta"`` or ``"incidence.a"``, or a list of names.
+        Its name, such as ``"beta"``, ``"incidence.a"`` or ``"gamma[1]"``, or a list of names.
     value
         A number, a vector with one value a group, or a forcing.
     until
@@ -47,8 +47,8 @@ class Set(_ParameterEvent):
 
     value: float
 
-    def _rule(self, own: Any, old: Any) -> Any:
-        return own.value
+    def _rule(self, numbers: Any, old: Any) -> Any:
+        return numbers.value
 
 
 class Scale(_ParameterEvent):
@@ -62,7 +62,7 @@ class Scale(_ParameterEvent):
     time
         When the factor starts to apply.
     parameter
-        Its name, such as ``"beta"`` or ``"incidence.a"``, or a list of names.
+        Its name, such as ``"beta"``, ``"incidence.a"`` or ``"gamma[1]"``, or a list of names.
     factor
         A number, a vector with one value a group, or a forcing. It may not be negative.
     until
@@ -71,8 +71,8 @@ class Scale(_ParameterEvent):
 
     factor: Rate
 
-    def _rule(self, own: Any, old: Any) -> Any:
-        return _product(old, own.factor)
+    def _rule(self, numbers: Any, old: Any) -> Any:
+        return _product(old, numbers.factor)
 
 
 def _product(old: Any, factor: Any) -> Any:

@@ -8,6 +8,7 @@ from pymal.errors import InputError, InputTypeError
 from pymal.forcing.base import Forcing
 from pymal.forcing.times import undated
 from pymal.parameters import Component, Convert, as_number, as_numbers
+from pymal.parameters.address import parse
 from pymal.parameters.component import values_of, walk
 from pymal.transforms.schedule import Event
 
@@ -35,7 +36,8 @@ def _names(name: str, given: Any) -> str | tuple[str, ...]:
         return given
     if not isinstance(given, list | tuple) or not all(isinstance(n, str) for n in given):
         raise InputTypeError(f"{name} = {given!r}: give a name, or a list of names.")
-    if not given or len(set(given)) < len(given):
+    distinct = {(address.path, address.entry) for address in map(parse, given)}
+    if not given or len(distinct) < len(given):
         raise InputError(f"{name} = {given!r}: give at least one name, and each once.")
     return tuple(given)
 

@@ -5,9 +5,9 @@ from typing import Annotated, Any
 import numpy as np
 
 from pymal.errors import InputError, InputTypeError, unknown_name
-from pymal.events.defaults import names_for
 from pymal.events.drains import is_drained
 from pymal.events.fields import Names, OptionalNames, Rounds, TimedEvent, listed
+from pymal.events.targets import names_for
 from pymal.language.model import Model
 from pymal.language.system import Jump, System
 from pymal.parameters import Convert, Probability
@@ -89,8 +89,8 @@ class Move(_Transfer):
     target: Annotated[Any, Convert(_target)]
     fraction: Probability
 
-    def _jumps(self, model: Model, system: System, own: Any) -> list[Jump]:
-        return self._moves(system, listed(self.source), self.target, own.fraction)
+    def _jumps(self, model: Model, system: System, symbols: Any) -> list[Jump]:
+        return self._moves(system, listed(self.source), self.target, symbols.fraction)
 
 
 class MassTreatment(_Transfer):
@@ -109,8 +109,8 @@ class MassTreatment(_Transfer):
     efficacy
         Probability that it clears an infection.
     source, target
-        The state or states treated, and the one that the cured join. By default the infectious and
-        susceptible people of a built-in model, or else ``"I"`` and ``"S"``.
+        The state or states treated, and the one that the cured join. By default those in the
+        model's ``intervention_targets``, or else ``"I"`` and ``"S"``.
     """
 
     coverage: Probability
@@ -118,6 +118,6 @@ class MassTreatment(_Transfer):
     source: OptionalNames = None
     target: Annotated[Any, Convert(_target)] = None
 
-    def _jumps(self, model: Model, system: System, own: Any) -> list[Jump]:
+    def _jumps(self, model: Model, system: System, symbols: Any) -> list[Jump]:
         sources, (target,) = names_for(self, "source", model), names_for(self, "target", model)
-        return self._moves(system, sources, target, own.coverage * own.efficacy)
+        return self._moves(system, sources, target, symbols.coverage * symbols.efficacy)

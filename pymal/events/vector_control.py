@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pymal.errors import InputError
-from pymal.events.defaults import names_for
 from pymal.events.fields import End, OptionalNames, Rounds, TimedEvent
+from pymal.events.targets import names_for
 from pymal.forcing.times import DAYS_A_UNIT, unit_name
 from pymal.language.model import Model
 from pymal.parameters import Probability, Rate
@@ -27,13 +27,13 @@ class _Campaign(TimedEvent):
     feeding_rate: Rate | None = None
     mortality: OptionalNames = None
 
-    def _cover(self, own: Any) -> Any:
+    def _cover(self, symbols: Any) -> Any:
         """The coverage that is left of the latest round."""
         now = Symbol(graph.SCHEDULE_TIME)
         latest: Any = self._starts[0]
         for start in self._starts[1:]:
             latest = np.where(now >= start, start, latest)
-        return own.coverage * np.exp(-own.decay * (now - latest))
+        return symbols.coverage * np.exp(-symbols.decay * (now - latest))
 
     def _in_rounds(self, model: Model, role: str, rule: Callable[[Any], Any]) -> list[Change]:
         # One change a round, so that each takes its own turn among the other events.
@@ -41,15 +41,15 @@ class _Campaign(TimedEvent):
         names = names_for(self, role, model)
         return [Change(name, start, end, rule) for name in names for start, end in rounds]
 
-    def _killing(self, model: Model, own: Any, chance: Any) -> list[Change]:
+    def _killing(self, model: Model, symbols: Any, chance: Any) -> list[Change]:
         def rule(old: Any) -> Any:
-            return old + self._feeds(model, own) * chance * self._cover(own)
+            return old + self._feeds(model, symbols) * chance * self._cover(symbols)
 
         return self._in_rounds(model, "mortality", rule)
 
-    def _feeds(self, model: Model, own: Any) -> Any:
+    def _feeds(self, model: Model, symbols: Any) -> Any:
         if self.feeding_rate is not None:
-            return own.feeding_rate
+            return symbols.feeding_rate
         if (days := DAYS_A_UNIT.get(unit_name(model.time_unit))) is None:
             raise InputError(
                 f"{type(self).__name__} needs feeding_rate=, since {type(model).__name__} has "
@@ -87,9 +87,10 @@ class BedNets(_Campaign):
         Attempts to feed by one mosquito, in a unit of time. By default one in three days, if the
         model states its ``time_unit``.
     transmission, mortality
-        Names of the biting or transmission rates, and of the mosquitoes' death rate. The built-in
-        models have defaults. A cycle of infection takes two bites, so lowering a biting rate lowers
-        R0 per cycle by the factor squared; the `beta` of `DelayedSEIRS` takes the factor once.
+        Names of the biting or transmission rates, and of the mosquitoes' death rate. By default
+        those in the model's ``intervention_targets``. A cycle of infection takes two bites, so
+        lowering a biting rate lowers R0 per cycle by the factor squared; the `beta` of
+        `DelayedSEIRS` takes the factor once.
     """
 
     killing: Probability | None = None
@@ -103,11 +104,13 @@ class BedNets(_Campaign):
                 "that a net kills, or leave mortality out."
             )
 
-    def _changes(self, model: Model, own: Any) -> list[Change]:
+    def _changes(self, model: Model, symbols: Any) -> list[Change]:
         changes = self._in_rounds(
-            model, "transmission", lambda old: old * (1 - own.efficacy * self._cover(own))
+            model, "transmission", lambda old: old * (1 - symbols.efficacy * self._cover(symbols))
         )
-        return changes + ([] if self.killing is None else self._killing(model, own, own.killing))
+        return changes + (
+            [] if self.killing is None else self._killing(model, symbols, symbols.killing)
+        )
 
 
 class Spraying(_Campaign):
@@ -136,8 +139,9 @@ class Spraying(_Campaign):
         Feeds by one mosquito, in a unit of time. By default one in three days, if the
         model states its ``time_unit``.
     mortality
-        Name of the mosquitoes' death rate, or a list of names. The built-in models have defaults.
+        Name of the mosquitoes' death rate, or a list of names. By default those in the model's
+        ``intervention_targets``.
     """
 
-    def _changes(self, model: Model, own: Any) -> list[Change]:
-        return self._killing(model, own, own.efficacy)
+    def _changes(self, model: Model, symbols: Any) -> list[Change]:
+        return self._killing(model, symbols, symbols.efficacy)

@@ -143,7 +143,8 @@ def read_data(
 
     def where(position: tuple[int, ...]) -> str:
         column = getattr(data, "columns", range(len(cells)))[position[0]] if position[1:] else None
-        return f"data, {timing.row(position[-1])}" + f", group {column!r}" * (column is not None)
+        row = f"data, {timing.row(position[-1])}"
+        return row if column is None else f"{row}, group {column!r}"
 
     values = _numbers(cells, where)
     faults = [(np.isinf(values), "is not finite. Mark a missing value as NaN")]

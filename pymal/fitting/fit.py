@@ -17,6 +17,7 @@ from pymal.fitting.result import Fit
 from pymal.fitting.search import Peak, Search
 from pymal.language.model import Model
 from pymal.parameters import as_number
+from pymal.parameters.address import parse
 from pymal.parameters.fields import Floats
 from pymal.results.base import Provenance, Seed, SeedLike
 from pymal.simulation.request import History
@@ -231,9 +232,7 @@ def _result(
     )
     about_parameters, unidentifiable = diagnosis.about_parameters(search, peak, known, intervals)
     changes = problem.vary(searched[None])
-    own = {
-        n: column[0] for n, column in changes.items() if n.partition(".")[0] in runs.model._fields
-    }
+    own = {n: column[0] for n, column in changes.items() if parse(n).root in runs.model._fields}
     provenance = Provenance.of(
         runs.model.replace(**own), seed=seed, dt=runs.dt, method="rk4", simd=simd_level()
     )
@@ -253,7 +252,7 @@ def _result(
         unidentifiable=unidentifiable,
         warnings=(
             *data.warnings,
-            *[stalled] * (not converged),
+            *([] if converged else [stalled]),
             *about_parameters,
             *diagnosis.about_rivals(search, peaks, ends, z),
             *diagnosis.about_residuals(search, peak),

@@ -15,10 +15,10 @@ from pymal.fitting.dates import Calendar, Position
 from pymal.fitting.error_models import ERROR_MODELS
 from pymal.fitting.likelihood import LogLikelihood, problem_of
 from pymal.fitting.problem import Problem
-from pymal.fitting.unknowns import split
 from pymal.language.model import Model
 from pymal.language.tracing import check_model
 from pymal.parameters import lookup
+from pymal.parameters.address import is_inside, parse
 from pymal.parameters.fields import Floats
 from pymal.plots.fit import Series, plot_fit
 from pymal.results.base import Labelled, Result
@@ -135,9 +135,9 @@ class Fit(Result):
 
     def _under(self, root: str) -> dict[str, Any]:
         return {
-            name.partition(".")[2]: column[0]
+            parse(name).below(): column[0]
             for name, column in self._problem.vary(self._searched).items()
-            if name.startswith(f"{root}.")
+            if is_inside(name, root)
         }
 
     def apply(self, model: AnyModel) -> AnyModel:
@@ -146,21 +146,12 @@ class Fit(Result):
         Its other parameters stay as they are: ``provenance.parameters`` lists those of the fit.
         """
         check_model(model)
-        roots = {name.partition(".")[0] for name in self.provenance.parameters}
-        changes: dict[str, Any] = {}
-        for name, value in self.estimates.items():
-            path, index = split(name)
-            if path.partition(".")[0] not in roots:
-                continue
-            if index:
-                whole = changes.setdefault(path, np.array(lookup(model, path)))
-                if whole.shape != np.shape(self.provenance.parameters[path]):
-                    raise InputError(
-                        f"model has other groups or values in {path} than the fitted one."
-                    )
-                whole[index] = value
-            else:
-                changes[path] = value
+        fitted = self.provenance.parameters
+        roots = {parse(name).root for name in fitted}
+        changes = {name: v for name, v in self.estimates.items() if parse(name).root in roots}
+        for path in dict.fromkeys(a.path for a in map(parse, changes) if a.entry):
+            if path in fitted and np.shape(lookup(model, path)) != np.shape(fitted[path]):
+                raise InputError(f"model has other groups or values in {path} than the fitted one.")
         return model.replace(**changes)
 
     def predict(
@@ -264,7 +255,7 @@ class Fit(Result):
         width = max(map(len, self.estimates))
         lines = [
             f"{self.provenance.model} fitted to {self.observed.size - missing} values of "
-            f"{self.quantity}{f' ({missing} missing)' * bool(missing)}, {self.errors} errors",
+            f"{self.quantity}{f' ({missing} missing)' if missing else ''}, {self.errors} errors",
             f"The first {when}",
             f"{'':{width}}  {'estimate':>10}  {'std. error':>10}  {100 * self.level:g}% interval",
         ]

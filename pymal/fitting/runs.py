@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from pymal.delays import Constant
-from pymal.errors import InputError, InputTypeError, ModelError, collecting_warnings, unknown_name
+from pymal.errors import InputError, InputTypeError, ModelError, collecting_warnings
 from pymal.fitting.unknowns import allowed_range, check_data, is_data
 from pymal.language.model import Model
 from pymal.language.values import delay_of
 from pymal.parameters import Component, Range, as_numbers, lookup
+from pymal.parameters.address import parse, unknown_address
 from pymal.parameters.fields import Floats
 from pymal.simulation.diagnostics import Findings, diagnose
 from pymal.simulation.grid import make_grid
@@ -46,17 +47,17 @@ class Runs:
 
     def present(self, path: str, entry: bool) -> tuple[Any, Range]:
         """The value that `path` has as given, and the range that it may take."""
-        kind, dot, name = path.partition(".")
-        if dot and kind in ("history", "initial"):
-            start = self._starting_value(kind, name, entry)
+        address = parse(path)
+        if address.is_start:
+            start = self._starting_value(address.root, address.below(), entry)
             return start, Range(0.0) if self.model.nonnegative else Range()
         owner = self._owner(path)
         value = lookup(owner, path)
         check_data(owner, path)
         if owner is self.model:
             return value, allowed_range(owner, path)
-        event = lookup(owner, ".".join(path.split(".")[:2]))
-        if isinstance(value, float | np.ndarray) and _moves_times(event, name, value):
+        event = lookup(owner, "events")[address.event]
+        if isinstance(value, float | np.ndarray) and _moves_times(event, address.below(2), value):
             raise InputError(
                 f"parameters: {path} sets when an event acts, which must lie on the time grid and "
                 "cannot be fitted. Make one fit for each time, and compare their AIC."
@@ -64,14 +65,14 @@ class Runs:
         return value, allowed_range(owner, path)
 
     def _owner(self, path: str) -> Component:
-        return self.schedule if self.schedule and path.startswith("events.") else self.model
+        return self.schedule if self.schedule and parse(path).in_events else self.model
 
     def _batches(self, vary: Mapping[str, Floats], count: int) -> list[list[int]]:
         """The rows that can run together, which are those with the same tables."""
         tables = [
             column
             for path, column in vary.items()
-            if not path.startswith(("history.", "initial.")) and is_data(self._owner(path), path)
+            if not parse(path).is_start and is_data(self._owner(path), path)
         ]
         alike: dict[tuple[bytes, ...], list[int]] = {}
         for row in range(count):
@@ -80,7 +81,7 @@ class Runs:
 
     def _starting_value(self, kind: str, name: str, entry: bool) -> Any:
         if name not in self.model.states:
-            raise unknown_name("state", name, self.model.states, "parameters")
+            raise unknown_address("state", name, self.model.states, "parameters")
         given: Any = self.initial if kind == "initial" else None
         if not (isinstance(given, Mapping) and name in given):
             if callable(self.history) and entry:
@@ -147,7 +148,7 @@ class Runs:
 
         It is 0 where that cannot be told: for an invalid row, and for all if the first is one.
         """
-        own = {n: c for n, c in vary.items() if n.partition(".")[0] in self.model._fields}
+        own = {n: c for n, c in vary.items() if parse(n).root in self.model._fields}
         steps = np.zeros(len(next(iter(vary.values()), [0])))
         with contextlib.suppress(*INVALID):
             job = self._job(spans, {n: c[:1] for n, c in vary.items()}, _for_trials(self.history))
@@ -212,7 +213,7 @@ def _for_trials(history: History) -> History:
 def _moves_times(event: Any, name: str, value: Any) -> bool:
     for other in (value + 1, value - 1):
         try:
-            return bool(event.replace(**{name.partition(".")[2]: other})._times() != event._times())
+            return bool(event.replace(**{name: other})._times() != event._times())
         except InputError:
             continue
     return False

@@ -1,7 +1,6 @@
 """The numbers that a fit chooses: their names, bounds and first guesses."""
 
 import math
-import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,10 +10,9 @@ from pymal.delays import Distribution
 from pymal.errors import InputError, InputTypeError
 from pymal.forcing import Table
 from pymal.parameters import Component, Range, as_number, lookup
-from pymal.parameters.component import children, walk
+from pymal.parameters.address import children, entry_name, narrowed, parse
+from pymal.parameters.component import walk
 from pymal.parameters.fields import Floats
-
-_ENTRY = re.compile(r"(.+)\[(\d+(?:, *\d+)*)\]")
 
 
 class Unknown(NamedTuple):
@@ -31,12 +29,6 @@ class Unknown(NamedTuple):
     @property
     def given(self) -> float:
         return float(np.asarray(self.whole)[self.entry])
-
-
-def split(name: str) -> tuple[str, tuple[int, ...]]:
-    """``"gamma[1]"`` as ``("gamma", (1,))``."""
-    entry = _ENTRY.fullmatch(name)
-    return (entry[1], tuple(map(int, entry[2].split(",")))) if entry else (name, ())
 
 
 def as_requests(parameters: Any) -> dict[str, Any]:
@@ -62,8 +54,9 @@ def read_unknowns(
     """`present` gives the value and the range of a path, told whether one entry is wanted."""
     found: dict[tuple[str, tuple[int, ...]], Unknown] = {}
     for name, bounds in requests.items():
-        path, index = split(name)
-        whole, allowed = present(path, bool(index))
+        named = parse(name)
+        whole, allowed = present(named.path, bool(named.entry))
+        (_, path, _, index), whole = narrowed(named, whole)
         if not isinstance(whole, float | np.ndarray):
             inner = [f"{path}.{n}" for n, v in walk(whole) if isinstance(v, float | np.ndarray)]
             if isinstance(whole, Table):
@@ -72,15 +65,9 @@ def read_unknowns(
             if isinstance(whole, Distribution) and not inner:
                 remedy = "give it a helper such as pm.delays.Gamma(mean=, sd=), and name those"
             raise InputError(f"parameters: {path} holds {whole!r}, not a float: {remedy}.")
-        shape = np.shape(whole)
-        if index and (len(index) != len(shape) or not np.less(index, shape).all()):
-            raise InputError(
-                f"parameters: there is no {name}, since {path} has shape {shape}. Give it one "
-                "value a group, and count from 0."
-            )
         low, high = _bounds(name, bounds, allowed)
-        for entry in [index] if index else np.ndindex(shape):
-            label = path + (str(list(entry)) if entry else "")
+        for entry in [index] if index else np.ndindex(np.shape(whole)):
+            label = entry_name(named.path, named.entry if index else named.entry + entry)
             if (path, entry) in found:
                 raise InputError(f"parameters names {label} twice: name it once.")
             found[path, entry] = Unknown(label, path, entry, whole, low, high, allowed)
@@ -91,7 +78,7 @@ def allowed_range(owner: Component, path: str) -> Range:
     """What the annotations allow of the parameter `path`, as far as a range can say it."""
     value: Any = owner
     allowed = Range()
-    for name in path.split("."):
+    for name in parse(path).parts:
         if isinstance(value, Table) and name == "values":
             scale = float(np.max(value.scale))
             positive = np.min(value.scale) > 0
@@ -118,7 +105,7 @@ def check_data(owner: Component, path: str) -> None:
     if not is_data(owner, path):
         return
     holder, name = _holder(owner, path)
-    parent = path.rpartition(".")[0]
+    parent = parse(path).owner
     if not (isinstance(holder, Table) and name == "values"):
         remedy = "fit the parameters of a helper such as pm.delays.Gamma(mean=, sd=) instead"
         if isinstance(holder, Table):
@@ -135,8 +122,8 @@ def check_data(owner: Component, path: str) -> None:
 
 
 def _holder(owner: Component, path: str) -> tuple[Any, str]:
-    parent, _, name = path.rpartition(".")
-    return lookup(owner, parent) if parent else owner, name
+    address = parse(path)
+    return lookup(owner, address.owner) if address.owner else owner, address.parts[-1]
 
 
 def _bounds(name: str, given: Any, allowed: Range) -> tuple[float, float]:

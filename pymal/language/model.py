@@ -43,14 +43,21 @@ class Model(Component):
         Whether a run checks the states for going below zero.
     time_unit
         Labels the time axis of plots, if set.
+    intervention_targets
+        What nets, spraying and treatment act on unless they are told otherwise: a dict with any of
+        their arguments ``"transmission"``, ``"mortality"``, ``"source"`` and ``"target"``. A
+        subclass inherits the entries that it leaves out.
     """
 
     states: ClassVar[tuple[str, ...]] = ()
     infected: ClassVar[tuple[str, ...]] = ()
     nonnegative: ClassVar[bool] = True
     time_unit: ClassVar[str] = ""
+    intervention_targets: ClassVar[Mapping[str, str | tuple[str, ...]]] = {}
 
-    _settings = frozenset({"states", "infected", "nonnegative", "time_unit"})
+    _settings = frozenset(
+        {"states", "infected", "nonnegative", "time_unit", "intervention_targets"}
+    )
 
     def equations(self, t: Any, state: State) -> Mapping[str, Any]:
         """The rate of change of each state, by name.

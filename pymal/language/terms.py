@@ -6,6 +6,7 @@ import numpy as np
 
 from pymal.delays import as_distribution
 from pymal.errors import InputError, ModelError
+from pymal.parameters.address import parse
 from pymal.parameters.component import walk
 from pymal.symbolic import graph
 from pymal.symbolic.graph import Node
@@ -74,7 +75,7 @@ def _delayed(expression: Node, delay: Node, mortality: Node) -> Node:
 def time_varying_delay(delay: Node) -> ModelError:
     """The refusal of a delay that changes during a run."""
     names = graph.parameter_names([delay])
-    source = ", ".join(dict.fromkeys(name.partition(".")[0] for name in names))
+    source = ", ".join(dict.fromkeys(parse(name).root for name in names))
     return ModelError(
         f"The delay{f' built from {source}' if source else ''} varies with time or the state, and "
         "time-varying delays are not supported. Give a constant or a distribution."

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from pymal.delays import Delay
 from pymal.incidence import Incidence, Saturating
@@ -56,6 +56,12 @@ class DelayedSEIRS(SEIRSTheorems):
 
     states = ("S", "E", "I", "R")
     infected = ("I",)
+    intervention_targets: ClassVar = {
+        "transmission": "beta",
+        "mortality": "mu_v",
+        "source": "I",
+        "target": "S",
+    }
 
     B: Rate = 1 / 23725
     beta: Rate = 0.3

@@ -10,6 +10,7 @@ from pymal.errors import AnalysisError, InputError, InputTypeError
 from pymal.forcing import Forcing
 from pymal.language.model import Model
 from pymal.parameters import lookup
+from pymal.parameters.address import parse
 from pymal.parameters.component import walk
 from pymal.parameters.fields import Floats
 from pymal.results.base import Provenance
@@ -71,7 +72,7 @@ def trajectory(model: Model, solution: Solution) -> dict[str, Floats]:
     ours, theirs = Provenance.of(model), solution.provenance
     if theirs.model != ours.model:
         raise InputError(f"solution is a run of {theirs.model}: give one of this {ours.model}.")
-    varied = [name for name in solution.vary if not name.startswith(("history.", "initial."))]
+    varied = [name for name in solution.vary if not parse(name).is_start]
     changed = [
         name
         for name, value in ours.parameters.items()

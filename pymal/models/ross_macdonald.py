@@ -1,7 +1,7 @@
 """The Ross-Macdonald model with incubation in both hosts."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 from pymal.delays import Delay
 from pymal.language.model import State
@@ -44,6 +44,12 @@ class RossMacdonald(ModelWithPresets):
     states = ("S_h", "I_h", "S_m", "I_m")
     infected = ("I_h", "I_m")
     time_unit = "days"
+    intervention_targets: ClassVar = {
+        "transmission": "a",
+        "mortality": "g",
+        "source": "I_h",
+        "target": "S_h",
+    }
 
     a: Rate = 0.3
     b: Probability = 0.5

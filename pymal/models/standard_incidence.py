@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -45,6 +45,12 @@ class DelayedStandardIncidence(ModelWithPresets):
 
     states = ("S_h", "I_h", "S_v", "I_v")
     infected = ("I_h", "I_v")
+    intervention_targets: ClassVar = {
+        "transmission": ("C_vh", "C_hv"),
+        "mortality": "mu_v",
+        "source": "I_h",
+        "target": "S_h",
+    }
 
     beta_h: Positive = 10.0
     beta_v: Positive = 500.0

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 from pymal.errors import AnalysisError
 from pymal.language.model import State
@@ -51,6 +51,12 @@ class TemporaryImmunity(ModelWithPresets):
     states = ("s_h", "i_h", "i_v")
     infected = ("i_h", "i_v")
     time_unit = "days"
+    intervention_targets: ClassVar = {
+        "transmission": "a",
+        "mortality": "lambda_v",
+        "source": "i_h",
+        "target": "s_h",
+    }
 
     a: Rate = 0.29
     b: Probability = 0.5
@@ -149,6 +155,13 @@ class TemporaryImmunityCounts(ModelWithPresets):
     states = ("S_H", "I_H", "R_H", "S_V", "I_V")
     infected = ("I_H", "I_V")
     time_unit = "days"
+    intervention_targets: ClassVar = {
+        "transmission": "a",
+        # Births rise with deaths: otherwise the mosquitoes would dwindle for good.
+        "mortality": ("mu_v", "lambda_v"),
+        "source": "I_H",
+        "target": "S_H",
+    }
 
     a: Rate = 0.29
     b: Probability = 0.5

@@ -1,7 +1,7 @@
 """The system with explicit mosquitoes from which Wanduku (2019) derives `DelayedSEIRS`."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from pymal.delays import Delay
 from pymal.incidence import Holling, Incidence, Scaled
@@ -65,6 +65,12 @@ class VectorHostSEIRS(ModelWithPresets):
     states = ("S", "E", "I", "R", "V_i")
     infected = ("I", "V_i")
     time_unit = "days"
+    intervention_targets: ClassVar = {
+        "transmission": ("beta", "Lambda"),
+        "mortality": "mu_v",
+        "source": "I",
+        "target": "S",
+    }
 
     B: Rate = 10_000 / 23725
     beta: Rate = 9e-6

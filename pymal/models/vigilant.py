@@ -1,7 +1,7 @@
 """The age-structured model with a vigilant class, of Obabiyi and Olaniyi."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any, ClassVar, TypeAlias
 
 import numpy as np
 
@@ -63,6 +63,12 @@ class Vigilant(ModelWithPresets):
     states = ("S_h", "E_h", "I_h", "V_h", "S_m", "E_m", "I_m")
     infected = ("E_h", "I_h", "E_m", "I_m")
     time_unit = "days"
+    intervention_targets: ClassVar = {
+        "transmission": "b",
+        "mortality": "mu_m",
+        "source": "I_h",
+        "target": "S_h",
+    }
 
     b: Rate = 0.3
     sigma: Rate = 2.0

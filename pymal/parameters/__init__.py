@@ -1,6 +1,7 @@
 """Immutable objects with named, checked parameters: the base of models, delays and forcings."""
 
-from pymal.parameters.component import Component, lookup
+from pymal.parameters.address import lookup
+from pymal.parameters.component import Component
 from pymal.parameters.fields import (
     Convert,
     Data,

@@ -8,15 +8,18 @@ from typing import Any, ClassVar, NoReturn, Self, dataclass_transform
 
 import numpy as np
 
-from pymal.errors import InputError, InputTypeError, ModelError, unknown_name
+from pymal.caching import kept
+from pymal.errors import InputError, InputTypeError, ModelError
+from pymal.parameters.address import Addressable, changed_parameters, children, unknown_address
 from pymal.parameters.fields import Field, Floats, as_number, as_numbers, declared_fields
 from pymal.symbolic.symbol import Symbol
 
 _REQUIRED = inspect.Parameter.empty
+_NUMERIC = (float, np.ndarray)
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=True)
-class Component:
+class Component(Addressable):
     """An immutable, picklable, comparable set of parameters, declared by annotations.
 
     A parameter holds a number, an array, another component, a tuple of components, or something
@@ -80,28 +83,27 @@ class Component:
         self._assign(given)
 
     def _assign(self, changes: Mapping[str, Any]) -> None:
-        values = self.__dict__["_values"]
-        nested: dict[str, dict[str, Any]] = {}
-        for path, value in changes.items():
-            name, dot, rest = path.partition(".")
-            if name not in self._fields:
-                raise _no_such_parameter(self, path)
-            if dot:
-                nested.setdefault(name, {})[rest] = value
-            else:
+        fields, inner = self._fields, {}
+        for name, value in changes.items():
+            if name in fields:
                 self._set(name, value)
-        for name, inner in nested.items():
-            for rest in inner:
-                lookup(self, f"{name}.{rest}")
-            self._set(name, _replaced(values[name], inner))
+            else:
+                inner[name] = value
+        if inner:
+            for name, value in changed_parameters(self, inner).items():
+                self._set(name, value)
         if type(self).validate is not Component.validate and not any(
             isinstance(value, Symbol) for _, value in walk(self)
         ):
             self.validate()
 
     def _set(self, name: str, given: Any) -> None:
-        value = _checked(name, self._fields[name], given)
-        self.__dict__["_values"][name] = value
+        field = self._fields[name]
+        low, high = field.plain_range
+        if isinstance(given, float) and low <= given <= high:
+            self._values[name] = self.__dict__[name] = float(given)
+            return
+        value = self._values[name] = _checked(name, field, given)
         # A SciPy distribution reads back as the object that the user gave.
         foreign = isinstance(value, Component) and value._opaque
         self.__dict__[name] = given if foreign else value
@@ -110,15 +112,30 @@ class Component:
         """Override to check parameters against each other; raise ValueError if they conflict."""
 
     def replace(self, /, **changes: Any) -> Self:
-        """A copy with some parameters changed. Nested ones: ``replace(**{"T2.mean": 12})``."""
+        """A copy with some parameters changed. Nested ones: ``replace(**{"T2.mean": 12})``.
+
+        One entry of a vector or matrix: ``replace(**{"gamma[1]": 0.2})``.
+        """
         copy = object.__new__(type(self))
-        copy.__setstate__(self.__getstate__())
+        if type(self).__setstate__ is Component.__setstate__:
+            copy.__dict__.update(_state_of(self), _values=self._values.copy())
+        else:
+            copy.__setstate__(self.__getstate__())
         copy._assign(changes)
         return copy
 
     def parameters(self) -> dict[str, float | Floats]:
         """Every number or array that can be varied and fitted, by dotted name."""
-        return {name: value for name, value in walk(self) if isinstance(value, float | np.ndarray)}
+        return _numbers_in(self)
+
+    def _no_such_parameter(self, name: str) -> InputError:
+        known = dict.fromkeys([*self._fields, *(path for path, _ in walk(self))])
+        error = unknown_address("parameter", name, known, type(self).__name__)
+        if (normal := unicodedata.normalize("NFKC", name)) != name and normal in known:
+            return type(error)(f"{error} Python spells {name!a} as {normal!a} in names: use that.")
+        if isinstance(getattr(type(self), name, None), int | float):
+            return type(error)(f"{error} To make {name} a parameter, annotate it: `{name}: float`.")
+        return error
 
     def _in_equations(self, t: Symbol) -> Any:
         """What equations see for this parameter. `self` holds symbols when this is called."""
@@ -131,7 +148,7 @@ class Component:
     def __getstate__(self) -> dict[str, Any]:
         # Only parameters: anything else in __dict__ is a cache, which a copy must not inherit.
         state = {name: self.__dict__[name] for name in self._fields}
-        return state | {"_values": dict(self.__dict__["_values"])}
+        return state | {"_values": dict(self._values)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for value in state["_values"].values():
@@ -147,11 +164,9 @@ class Component:
     def __delattr__(self, name: str) -> NoReturn:
         raise AttributeError(f"{type(self).__name__} is immutable: {name} cannot be deleted.")
 
+    @kept
     def _identity(self) -> Hashable:
-        if "_key" not in self.__dict__:
-            self.__dict__["_key"] = (type(self), *map(hashable, values_of(self).values()))
-        key: Hashable = self.__dict__["_key"]
-        return key
+        return type(self), *map(hashable, self._values.values())
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Component) and self._identity() == other._identity()
@@ -166,17 +181,29 @@ class Component:
 
 def values_of(component: Component) -> dict[str, Any]:
     """A component's own parameters, in the form that pymal computes with. Do not change it."""
-    values: dict[str, Any] = component.__dict__["_values"]
-    return values
+    return component._values
 
 
-def children(value: Any) -> dict[str, Any]:
-    """What the next part of a dotted name selects from: parameters, or a tuple's positions."""
-    if isinstance(value, Component):
-        return values_of(value)
-    if isinstance(value, tuple):
-        return {str(position): entry for position, entry in enumerate(value)}
-    return {}
+@kept
+def _state_of(component: Component) -> dict[str, Any]:
+    return component.__getstate__()
+
+
+def _numbers_in(component: Component) -> dict[str, Any]:
+    """The numbers and arrays that `walk` finds. Every run asks for them, so this is faster."""
+    numbers: dict[str, Any] = {}
+    fields = component._fields
+    for name, value in component._values.items():
+        if fields[name].data or value is None:
+            continue
+        if isinstance(value, _NUMERIC):
+            numbers[name] = value
+        elif isinstance(value, Component):
+            for inner, number in _numbers_in(value).items():
+                numbers[f"{name}.{inner}"] = number
+        else:
+            numbers |= {n: v for n, v in walk(value, f"{name}.") if isinstance(v, _NUMERIC)}
+    return numbers
 
 
 def walk(parent: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -188,43 +215,12 @@ def walk(parent: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
                 yield from walk(value, f"{prefix}{name}.")
 
 
-def lookup(component: Component, path: str) -> Any:
-    """The parameter with a dotted name. A SciPy distribution comes back in pymal's wrapper."""
-    value: Any = component
-    for name in path.split("."):
-        try:
-            value = children(value)[name]
-        except KeyError:
-            raise _no_such_parameter(component, path) from None
-    return value
-
-
 def hashable(value: Any) -> Hashable:
     if isinstance(value, np.ndarray):
         return value.shape, value.tobytes()
     if isinstance(value, tuple):
         return tuple(map(hashable, value))
     return value if isinstance(value, Hashable) else id(value)
-
-
-def _no_such_parameter(component: Component, path: str) -> InputError:
-    known = dict.fromkeys([*component._fields, *(name for name, _ in walk(component))])
-    error = unknown_name("parameter", path, known, type(component).__name__)
-    if (normal := unicodedata.normalize("NFKC", path)) != path and normal in known:
-        return type(error)(f"{error} Python spells {path!a} as {normal!a} in names: use that.")
-    if isinstance(getattr(type(component), path, None), int | float):
-        return type(error)(f"{error} To make {path} a parameter, annotate it: `{path}: float`.")
-    return error
-
-
-def _replaced(value: Any, changes: dict[str, Any]) -> Any:
-    if isinstance(value, Component):
-        return value.replace(**changes)
-    entries = children(value)
-    for path, new in changes.items():
-        position, dot, rest = path.partition(".")
-        entries[position] = _replaced(entries[position], {rest: new}) if dot else new
-    return tuple(entries.values())
 
 
 def _checked(name: str, field: Field, value: Any) -> Any:

@@ -6,6 +6,7 @@ import reprlib
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from types import UnionType
 from typing import Annotated, Any, ClassVar, TypeAlias, Union, get_args, get_origin
 
@@ -81,6 +82,15 @@ class Field:
     data: bool = False
     numeric: bool = False
     optional: bool = False
+
+    @cached_property
+    def plain_range(self) -> tuple[float, float]:
+        """The least and greatest float that passes every check unchanged. There may be none."""
+        bounds = self.bounds or Range()
+        if self.convert or self.fixed or type(bounds) is not Range:
+            return math.inf, -math.inf
+        low = math.nextafter(bounds.low, math.inf) if bounds.open_low else bounds.low
+        return max(low, -sys.float_info.max), min(bounds.high, sys.float_info.max)
 
 
 def _parts(annotation: Any) -> Iterator[Any]:

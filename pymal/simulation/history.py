@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymal.errors import InputError, InputTypeError, unknown_name
+from pymal.errors import InputError, InputTypeError
 from pymal.language.system import System, Variable
 from pymal.lowering.program import Lowered
+from pymal.parameters.address import Address, check_entry, parse, unknown_address
 from pymal.parameters.fields import Floats, as_number, as_numbers
 from pymal.simulation.grid import Grid
 from pymal.simulation.inputs import Inputs
@@ -43,10 +44,16 @@ class Start:
         self._histories = [_entries("history", entry) for entry in given]
         self._initial = {} if initial is None else _entries("initial", initial, functions=False)
         self._columns: dict[str, dict[str, Floats]] = {"history": {}, "initial": {}}
+        # The columns that set one group of a state, by "history" or "initial".
+        self._groups: dict[str, dict[Address, Floats]] = {}
         for name, column in rows.given.items():
             if name not in rows.changes:
-                kind, _, state = name.partition(".")
-                self._columns[kind][state] = as_numbers(f"vary[{name!r}]", column)
+                kind, state = parse(name).root, parse(parse(name).below())
+                numbers = as_numbers(f"vary[{name!r}]", column)
+                if state.entry and state.name not in rows.model.states:
+                    self._groups.setdefault(kind, {})[state] = numbers
+                else:
+                    self._columns[kind][state.name] = numbers
         # The usual case, which has short cuts: one number a state, and nothing else.
         alone = len(given) == 1 and not self._initial and len(rows.given) == len(rows.changes)
         first = self._histories[0]
@@ -70,10 +77,11 @@ class Start:
         if self._plain and self._plain.keys() <= states.keys():
             return
         sources = [("history", names) for names in self._histories] + [("initial", self._initial)]
+        sources += [("vary", {a.path: c for a, c in g.items()}) for g in self._groups.values()]
         for where, names in (*sources, *(("vary", c) for c in self._columns.values())):
             for name in names:
                 if name not in states:
-                    raise unknown_name("state", name, states, where)
+                    raise unknown_address("state", name, states, where)
 
     def past(self, system: System, lowered: Lowered, inputs: Inputs, grid: Grid) -> Past:
         size, storage = lowered.program.states, inputs.method.storage
@@ -103,7 +111,7 @@ class Start:
         """`lookback` gives the steps of history needed of some states. Entries past the
         system's states, up to `size`, are 0."""
         varied = self._columns["history"]
-        rows = self._rows.count if varied else len(self._histories)
+        rows = self._rows.count if varied or "history" in self._groups else len(self._histories)
         now = np.zeros((rows, size))
         functions = []
         for name, variable in system.states.items():
@@ -124,17 +132,40 @@ class Start:
                 target = now if len(self._histories) == 1 else now[row : row + 1]
                 _put(target, variable, f"history[{name!r}]", value)
 
+        constant = self._put_groups(now, system, "history")
+
         initial = now
-        if self._initial or self._columns["initial"]:
-            initial = np.repeat(now, self._rows.count // rows if self._columns["initial"] else 1, 0)
+        by_row = self._columns["initial"] or "initial" in self._groups
+        if self._initial or by_row:
+            initial = np.repeat(now, self._rows.count // rows if by_row else 1, 0)
             for name, value in self._initial.items():
                 _put(initial, system.states[name], f"initial[{name!r}]", value)
             for name, column in self._columns["initial"].items():
                 _put(initial, system.states[name], f"vary['initial.{name}']", column, by_row=True)
+            self._put_groups(initial, system, "initial")
 
         needed = {name: lookback(system.states[name].indices) for name in functions}
         sampled = [index for name in functions for index in system.states[name].indices]
-        return Past(initial, now, sampled, self._samples(system, needed, grid, storage))
+        samples = self._samples(system, needed, grid, storage)
+        if not constant.isdisjoint(sampled):
+            samples = samples.compress([index not in constant for index in sampled], axis=-1)
+            sampled = [index for index in sampled if index not in constant]
+        return Past(initial, now, sampled, samples)
+
+    def _put_groups(self, target: Floats, system: System, kind: str) -> set[int]:
+        """Write the columns that name one group of a state, and give their places."""
+        places: set[int] = set()
+        for address, column in self._groups.get(kind, {}).items():
+            variable, name = system.states[address.path], f"vary['{kind}.{address.name}']"
+            check_entry(address, variable.shape)
+            place = variable.start + int(np.ravel_multi_index(address.entry, variable.shape))
+            if place in places:
+                raise InputError(f"{name} names a group that another column sets: name it once.")
+            if column.ndim > 1:
+                raise InputError(f"{name} has shape {column.shape}: give one number a row.")
+            target[:, place] = column
+            places.add(place)
+        return places
 
     def _samples(
         self, system: System, needed: dict[str, int], grid: Grid, storage: Storage

@@ -11,6 +11,7 @@ from pymal.language.system import System
 from pymal.lowering.channels import POINT_LAG
 from pymal.lowering.program import Lowered
 from pymal.parameters import Component, lookup
+from pymal.parameters.address import parse
 from pymal.parameters.fields import Floats
 from pymal.simulation.grid import Grid
 from pymal.simulation.methods import Method, method_for
@@ -102,14 +103,14 @@ def _sources(lowered: Lowered) -> _Sources:
 
 def check_tables(lowered: Lowered, inputs: Inputs, rows: Rows, grid: Grid) -> None:
     """Refuse a run that needs a table outside its range, and warn of one in the wrong unit."""
-    earliest = {name.rpartition(".")[0]: grid.t0 for name in inputs.tables}
+    earliest = {parse(name).owner: grid.t0 for name in inputs.tables}
     for channel, lookback in zip(lowered.channels, inputs.delays.lookback_time, strict=True):
-        for owner in {name.rpartition(".")[0] for name in channel.tables} & earliest.keys():
+        for owner in {parse(name).owner for name in channel.tables} & earliest.keys():
             earliest[owner] = min(earliest[owner], grid.t0 - lookback)
     for owner, first in earliest.items():
         last = grid.t1
-        if rows.schedule and owner.startswith("events."):
-            event = rows.schedule.events[int(owner.split(".")[1])]
+        if rows.schedule and parse(owner).in_events:
+            event = rows.schedule.events[parse(owner).event]
             until = getattr(event, "until", None)
             first, last = min(event._times()), last if until is None else min(last, until)
         table = lookup(rows.subject(), owner) if owner else None

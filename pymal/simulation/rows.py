@@ -11,6 +11,7 @@ from pymal.language.model import Model
 from pymal.language.tracing import structure
 from pymal.language.values import leaf_value
 from pymal.parameters import Component, as_numbers, lookup
+from pymal.parameters.address import located, overlap, parse
 from pymal.parameters.component import values_of, walk
 from pymal.parameters.fields import Floats
 from pymal.symbolic.graph import Node
@@ -34,19 +35,34 @@ class Rows:
 
     def __init__(self, model: Model, schedule: Schedule | None, vary: Any) -> None:
         self.model, self.schedule = model, schedule
-        self.given = {} if vary is None else _columns(vary)
-        self.count = len(next(iter(self.given.values()), [None]))
+        self.given: dict[str, Any] = {}
         self.changes: dict[str, Any] = {}
+        self.count = 1
+        if vary is not None:
+            self._read(vary)
+        self._first = _joined(self.model, self.schedule)
+
+    def _read(self, vary: Any) -> None:
+        self.given = _columns(vary)
+        self.count = len(next(iter(self.given.values())))
         self._built: dict[int, tuple[Model, Schedule | None]] = {}
         for name, column in self.given.items():
-            if name.partition(".")[0] not in ("history", "initial") or "." not in name:
-                self.changes[name] = _spread(name, column, lookup(self._owner(name), name))
-        if self.changes:
-            self.model, self.schedule = self._row(0)
-            for row in self._rows_to_check():
-                self._check_alike(row)
-        self._roots = {name.partition(".")[0] for name in self.changes}
-        self._first = _joined(self.model, self.schedule)
+            if not parse(name).is_start:
+                self.changes[name] = _spread(column, lookup(self._owner(name), name))
+        if not self.changes:
+            return
+        self.model, self.schedule = self._row(0)
+        self._addresses = {name: located(self._owner(name), name) for name in self.changes}
+        # The columns of each varied path, by flat index; None stands for the whole.
+        self._by_path: dict[str, dict[int | None, Any]] = {}
+        for name, (_, path, _, entry) in self._addresses.items():
+            index = None
+            if entry:
+                index = int(np.ravel_multi_index(entry, lookup(self._owner(path), path).shape))
+            self._by_path.setdefault(path, {})[index] = self.changes[name]
+        self._roots = {address.root for address in self._addresses.values()}
+        for row in self._rows_to_check():
+            self._check_alike(row)
 
     def model_at(self, row: int) -> Model:
         return self._row(row)[0] if self.changes else self.model
@@ -57,22 +73,39 @@ class Rows:
 
     def touches(self, name: str) -> bool:
         """Whether the parameter `name`, or anything in or around it, differs between rows."""
-        return name.partition(".")[0] in self._roots and any(
-            f"{name}.".startswith(f"{other}.") or other.startswith(f"{name}.")
-            for other in self.changes
-        )
+        if not self.changes or parse(name).root not in self._roots:
+            return False
+        return any(overlap(name, path) for path in self._by_path)
 
     def leaf(self, node: Node) -> Any:
         """A parameter's number, or its array over the rows; a table's array."""
-        name, index = (node.value, None) if node.op == "table" else node.value
+        if node.op == "table":
+            return self._table(node.value)
+        name = node.value[0]
         if not (self.changes and self.touches(name)):
-            return leaf_value(self._first, node)
-        column = self.changes.get(name)
-        if isinstance(column, np.ndarray) and node.op != "table":
-            return column if index is None else column.reshape(self.count, -1)[:, index]
-        values = [leaf_value(self.subject(row), node) for row in range(self.count)]
-        if node.op != "table":
-            return np.array(values)
+            value = lookup(self._first, name)
+            return value if type(value) is float else leaf_value(self._first, node)
+        if (column := self.column(node)) is not None:
+            return column
+        return np.array([leaf_value(self.subject(row), node) for row in range(self.count)])
+
+    def column(self, node: Node) -> Floats | None:
+        """A varied parameter's number in each row, if that takes no model for each."""
+        name, index = node.value
+        columns = self._by_path.get(name, {})
+        if isinstance(column := columns.get(index), np.ndarray):
+            return column
+        if isinstance(whole := columns.get(None), np.ndarray):
+            return whole.reshape(self.count, -1)[:, index]
+        if columns and whole is None and sum(overlap(name, path) for path in self._by_path) == 1:
+            # Only other entries of this array vary.
+            return np.broadcast_to(leaf_value(self._first, node), self.count)
+        return None
+
+    def _table(self, name: str) -> Any:
+        if not self.touches(name):
+            return lookup(self._first, name)
+        values = [lookup(self.subject(row), name) for row in range(self.count)]
         if not all(np.array_equal(values[0], other) for other in values):
             raise InputError(
                 f"vary gives the rows different tables for {name}: vary the table's scale, or "
@@ -83,14 +116,16 @@ class Rows:
     def check_table_times(self, columns: Iterable[str], t0: float, t1: float) -> None:
         """Warn of tables, given by their columns' dotted names, that seem to be in years."""
         for name in columns:
-            owner, _, column = name.rpartition(".")
-            if owner and column == "times":
+            address = parse(name)
+            if (owner := address.owner) and address.parts[-1] == "times":
                 table = lookup(self._first, owner)
                 if message := wrong_for_run(owner, table, self.model.time_unit, t0, t1):
                     warn(message)
 
     def check_events(self) -> None:
         """Refuse events that take a parameter out of range in any row, and check their units."""
+        if self.schedule is None:
+            return
         for name, value in walk(self.schedule) if self.model.time_unit else ():
             if isinstance(value, Component) and (
                 message := wrong_unit(name, value, self.model.time_unit)
@@ -103,10 +138,12 @@ class Rows:
             try:
                 check_ranges(model, schedule)
             except InputError as error:
-                raise type(error)(f"vary, row {row}: " * bool(self.changes) + str(error)) from None
+                if not self.changes:
+                    raise
+                raise type(error)(f"vary, row {row}: {error}") from None
 
     def _owner(self, name: str) -> Component:
-        return self.schedule if self.schedule and name.startswith("events.") else self.model
+        return self.schedule if self.schedule and parse(name).in_events else self.model
 
     def _row(self, row: int) -> tuple[Model, Schedule | None]:
         if row not in self._built:
@@ -126,8 +163,7 @@ class Rows:
         extremes = set()
         for name, column in self.changes.items():
             owner = self._owner(name)
-            parts = name.split(".")
-            around = [owner, *(lookup(owner, ".".join(parts[:n])) for n in range(1, len(parts)))]
+            around = [owner, *(lookup(owner, path) for path in self._addresses[name].owners())]
             if not (
                 isinstance(column, np.ndarray)
                 and isinstance(lookup(owner, name), float | np.ndarray)
@@ -198,7 +234,7 @@ def _column(name: str, values: Any) -> Floats | list[Any]:
     return as_numbers(f"vary[{name!r}]", values)
 
 
-def _spread(name: str, column: Any, present: Any) -> Any:
+def _spread(column: Any, present: Any) -> Any:
     """One number a row, given for a vector parameter, stands for all its groups."""
     if isinstance(column, np.ndarray) and isinstance(present, np.ndarray) and column.ndim == 1:
         shape = (len(column), *present.shape)

@@ -12,6 +12,7 @@ import numpy as np
 
 from pymal.caching import kept, kept_by_arguments
 from pymal.language.system import System
+from pymal.parameters.address import parse
 from pymal.parameters.fields import Floats
 from pymal.simulation.grid import Grid
 from pymal.simulation.methods import Method
@@ -66,7 +67,7 @@ class Driver(NamedTuple):
     @property
     def name(self) -> str:
         names = (leaf.name for leaf in self.leaves)
-        owners = list(dict.fromkeys(name.rpartition(".")[0] or name for name in names))
+        owners = list(dict.fromkeys(parse(name).owner or name for name in names))
         if len(owners) == 1 and len(self.leaves) > 1:
             return str(owners[0])
         return "a function of t" + (f" built from {', '.join(owners[:6])}" if owners else "")

@@ -18,7 +18,9 @@ from pymal.language.model import Model
 from pymal.language.system import Jump, System
 from pymal.language.tracing import structure, symbolic, trace_afresh
 from pymal.parameters import Component, lookup
-from pymal.parameters.component import children, values_of
+from pymal.parameters.address import Address, check_entry, holding, is_inside, overlap, parse
+from pymal.parameters.component import values_of
+from pymal.parameters.fields import Floats
 from pymal.symbolic import graph
 from pymal.symbolic.graph import Node
 from pymal.symbolic.symbol import Symbol, as_symbol
@@ -39,11 +41,15 @@ class Change(NamedTuple):
     until: float | None
     rule: Callable[[Any], Any]
 
+    @property
+    def address(self) -> Address:
+        return parse(self.parameter)
+
 
 class Event(Component):
     """Something that happens to a run at given times.
 
-    Its methods get `own`, which has a symbol for each of its numbers. What they return is reused
+    Its methods get `symbols`, which has one for each of its numbers. What they return is reused
     for events of the same structure and times, whatever their numbers.
     """
 
@@ -51,10 +57,10 @@ class Event(Component):
         """When it acts. All must lie on the time grid, and none can differ between rows."""
         raise NotImplementedError
 
-    def _changes(self, model: Model, own: Any) -> Sequence[Change]:
+    def _changes(self, model: Model, symbols: Any) -> Sequence[Change]:
         return ()
 
-    def _jumps(self, model: Model, system: System, own: Any) -> Sequence[Jump]:
+    def _jumps(self, model: Model, system: System, symbols: Any) -> Sequence[Jump]:
         return ()
 
     def _changes_to_check(self, model: Model) -> Sequence[Change]:
@@ -97,17 +103,51 @@ def check_ranges(model: Model, schedule: Schedule) -> None:
         then = model
         try:
             for _, equally_deep in groupby(active, key=lambda change: _turn(change)[0]):
-                values: dict[str, Any] = {}
-                for name, _, _, rule in equally_deep:
-                    values[name] = rule(values[name] if name in values else lookup(then, name))
-                then = then.replace(**values)
+                by_path: dict[str, list[Change]] = {}
+                for change in equally_deep:
+                    by_path.setdefault(change.address.path, []).append(change)
+                ends = {path: _outcomes(then, path, each) for path, each in by_path.items()}
+                if any(len(outcomes) > 1 for outcomes in ends.values()):
+                    then.replace(**{path: outcomes[0] for path, outcomes in ends.items()})
+                then = then.replace(**{path: outcomes[-1] for path, outcomes in ends.items()})
         except InputError as error:
             raise type(error)(f"With the events at t = {time!r}: {error}") from None
 
 
+def _outcomes(model: Model, path: str, changes: Sequence[Change]) -> Sequence[Any]:
+    """What `changes` make of a parameter, or its least and greatest if they pick out entries."""
+    value = lookup(model, path)
+    if not any(change.address.entry for change in changes):
+        for change in changes:
+            value = change.rule(value)
+        return [value]
+    shape = value.shape if isinstance(value, np.ndarray) else symbolic(value, path).shape
+    low, high = _extremes(value, shape)
+    for change in changes:
+        entry = change.address.entry
+        new = [_extremes(change.rule(end[entry]), end[entry].shape) for end in (low, high)]
+        low[entry], high[entry] = np.min(new, axis=(0, 1)), np.max(new, axis=(0, 1))
+    return [low] if np.array_equal(low, high) else [low, high]
+
+
+def _extremes(value: Any, shape: tuple[int, ...]) -> Floats:
+    """The least and the greatest value over time of each entry, shaped ``(2, *shape)``."""
+    if isinstance(value, tuple):
+        return np.stack([_extremes(entry, shape[1:]) for entry in value], axis=1)
+    extremes = np.empty((2, *shape))
+    if not isinstance(value, Component):
+        extremes[:] = value
+        return extremes
+    arrays = {n: np.broadcast_to(v, shape) for n, v in value.parameters().items() if np.ndim(v)}
+    for entry in np.ndindex(shape):
+        alone = value.replace(**{name: array[entry] for name, array in arrays.items()})
+        extremes[:, *entry] = alone._extremes()
+    return extremes
+
+
 def _turn(change: Change) -> tuple[int, float]:
     """Changes apply in time order, but "beta.amplitude" is settled before "beta" is built on it."""
-    return -change.parameter.count("."), change.time
+    return -len(change.address.parts), change.time
 
 
 @kept_by_arguments(32, _form)
@@ -118,12 +158,14 @@ def with_events(system: System, model: Model, schedule: Schedule) -> System:
             f"{type(model).__name__} has a parameter named 'events', which a run with events needs "
             "for their own numbers. Rename it."
         )
-    events = [(event, _own(event, f"events.{i}")) for i, event in enumerate(schedule.events)]
-    changes = sorted((c for event, own in events for c in event._changes(model, own)), key=_turn)
-    for name in dict.fromkeys(change.parameter for change in changes):
-        _check_changeable(system, model, name)
+    events = [(event, _symbols_of(event, f"events.{i}")) for i, event in enumerate(schedule.events)]
+    changes = sorted(
+        (c for event, symbols in events for c in event._changes(model, symbols)), key=_turn
+    )
+    for address in dict.fromkeys(change.address for change in changes):
+        _check_changeable(system, model, address)
     # A parameter left at None may follow another, whose changes it must follow too.
-    changes.sort(key=lambda change: lookup(model, change.parameter) is None)
+    changes.sort(key=lambda change: lookup(model, change.address.path) is None)
     changed = model
     for change in changes:
         changed = _changed(system, changed, change)
@@ -134,12 +176,12 @@ def with_events(system: System, model: Model, schedule: Schedule) -> System:
                 f"The events make {name} a vector of shape {traced.states[name].shape}: give them "
                 f"one value for all groups, or give {name} its groups in the history."
             )
-    jumps = [jump for event, own in events for jump in event._jumps(model, system, own)]
+    jumps = [jump for event, symbols in events for jump in event._jumps(model, system, symbols)]
     jumps.sort(key=lambda jump: jump.time)
     return replace(traced, jumps=tuple(jumps), under_events=changed)
 
 
-def _own(event: Event, path: str) -> SimpleNamespace:
+def _symbols_of(event: Event, path: str) -> SimpleNamespace:
     def on_schedule(value: Any) -> Any:
         if not isinstance(value, Symbol):
             return value
@@ -150,10 +192,11 @@ def _own(event: Event, path: str) -> SimpleNamespace:
     )
 
 
-def _check_changeable(system: System, model: Model, name: str) -> None:
+def _check_changeable(system: System, model: Model, address: Address) -> None:
+    name = address.path
     value = lookup(model, name)
     for delay in graph.parameter_names(system.delays):
-        if f"{name}.".startswith(f"{delay}.") or delay.startswith(f"{name}."):
+        if overlap(name, delay):
             raise InputError(
                 f"An event changes {name}, which sets a delay, and time-varying delays are not "
                 "supported. Make one run for each delay."
@@ -162,20 +205,29 @@ def _check_changeable(system: System, model: Model, name: str) -> None:
         symbolic(value, name), Symbol
     )
     if not (value is None or stands_for_number or name in model.parameters()):
-        inner = [other for other in model.parameters() if other.startswith(f"{name}.")]
+        inner = [other for other in model.parameters() if is_inside(other, name)]
         raise InputError(
             f"An event changes {name}, which shapes the equations and is not a number in them: "
             + (f"change {' or '.join(inner)}." if inner else "make one run for each value.")
         )
+    if address.entry:
+        check_entry(address, () if value is None else symbolic(value, name).shape)
 
 
 def _changed(system: System, model: Model, change: Change) -> Model:
-    name, value = change.parameter, lookup(model, change.parameter)
-    old = _stand_in(system, model, name) if value is None else symbolic(value, name)
+    name, path, parts, entry = change.address
+    value = lookup(model, path)
+    whole = _stand_in(system, model, path) if value is None else symbolic(value, path)
+    old = whole[entry] if entry else whole
     try:
         new: Any = as_symbol(change.rule(old))
     except ModelError:
         new = None
+    if entry and new is not None and new.shape:
+        raise InputError(
+            f"The event at t = {change.time!r} gives {name} values of shape {new.shape}: give one "
+            f"value for this entry, or name all of {path}."
+        )
     if new is None or (old.shape and new.shape not in ((), old.shape)):
         raise InputError(
             f"The event at t = {change.time!r} does not fit {name}, of shape {old.shape}: give it "
@@ -184,20 +236,13 @@ def _changed(system: System, model: Model, change: Change) -> Model:
     now = Symbol(graph.SCHEDULE_TIME)
     if change.until is not None:
         new = np.where(now < change.until, new, old)
-    changed: Model = _holding(model, name, np.where(now >= change.time, new, old))
+    new = np.where(now >= change.time, new, old)
+    if entry:
+        nodes = whole.nodes.copy()
+        nodes[entry] = new.nodes.item()
+        new = Symbol(nodes)
+    changed: Model = holding(model, parts, new)
     return changed
-
-
-def _holding(parent: Any, path: str, expression: Any) -> Any:
-    """A copy of `parent` with `expression` at `path`, unchecked: it serves only for tracing."""
-    name, dot, rest = path.partition(".")
-    entries = dict(children(parent))
-    entries[name] = _holding(entries[name], rest, expression) if dot else expression
-    if isinstance(parent, tuple):
-        return tuple(entries.values())
-    copy = object.__new__(type(parent))
-    copy.__dict__.update(entries, _values=entries)
-    return copy
 
 
 def _traced(system: System, model: Model) -> System:
@@ -207,7 +252,8 @@ def _traced(system: System, model: Model) -> System:
 def _stand_in(system: System, model: Model, name: str) -> Symbol:
     """What the equations use where `name` is None, as DelayedSEIRS uses mu for mu_v."""
     blank = graph.parameter(" blank")
-    systems = (_traced(system, _holding(model, name, Symbol(blank))), _traced(system, model))
+    marked = holding(model, parse(name).parts, Symbol(blank))
+    systems = (_traced(system, marked), _traced(system, model))
     given, left_out = ([*s.rates, *s.output_values, *sum(s.flows, ())] for s in systems)
     for candidate in (*_counterpart(blank, given, left_out), graph.ZERO, graph.ONE):
         if given != left_out and graph.substitute(given, {blank: candidate}) == left_out:

@@ -15,6 +15,7 @@ from pymal.forcing.base import Forcing, Product, common_period
 from pymal.language.model import Model
 from pymal.language.system import System
 from pymal.language.values import delay_of, valuation
+from pymal.parameters.address import is_inside
 from pymal.parameters.component import walk
 from pymal.parameters.fields import Floats
 from pymal.symbolic import graph
@@ -59,7 +60,7 @@ class Calendar:
             for path, value in walk(drift.model)
             if isinstance(value, Forcing)
             and not isinstance(value, Product)
-            and any(name.startswith(f"{path}.") for name in names)
+            and any(is_inside(name, path) for name in names)
         }
 
     def period(self, given: float | None) -> float:
@@ -93,13 +94,15 @@ class Calendar:
     @cached_property
     def own_periods(self) -> list[float]:
         """Of each sin, cos and % that the equations apply to a multiple of t outside a forcing."""
-        prefixes, found = tuple(f"{path}." for path in self.forcings), []
+        found = []
         times = np.array([0.0, 2.0**20, 2.0**21])
         for wave in graph.ordered(self._coefficients):
             if wave.op not in _TURNS or not of_time_alone(wave):
                 continue
             nested = any(node.op in _TURNS for node in graph.ordered(wave.args))
-            if nested or any(name.startswith(prefixes) for name in _names(wave.args)):
+            if nested or any(
+                is_inside(n, path) for n in _names(wave.args) for path in self.forcings
+            ):
                 continue
             with np.errstate(all="ignore"):
                 angles = sampled(self.drift.model, [wave.args[0]], times)[0]
