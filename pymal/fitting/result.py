@@ -150,7 +150,8 @@ class Fit(Result):
         roots = {parse(name).root for name in fitted}
         changes = {name: v for name, v in self.estimates.items() if parse(name).root in roots}
         for path in dict.fromkeys(a.path for a in map(parse, changes) if a.entry):
-            if path in fitted and np.shape(lookup(model, path)) != np.shape(fitted[path]):
+            whole = fitted.get(path)
+            if isinstance(whole, np.ndarray) and np.shape(lookup(model, path)) != whole.shape:
                 raise InputError(f"model has other groups or values in {path} than the fitted one.")
         return model.replace(**changes)
 

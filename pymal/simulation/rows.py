@@ -14,7 +14,7 @@ from pymal.parameters import Component, as_numbers, lookup
 from pymal.parameters.address import located, overlap, parse
 from pymal.parameters.component import values_of, walk
 from pymal.parameters.fields import Floats
-from pymal.symbolic.graph import Node
+from pymal.symbolic.graph import Node, Parameter, Table
 from pymal.transforms.schedule import Schedule, check_ranges
 
 
@@ -79,9 +79,10 @@ class Rows:
 
     def leaf(self, node: Node) -> Any:
         """A parameter's number, or its array over the rows; a table's array."""
-        if node.op == "table":
-            return self._table(node.value)
-        name = node.value[0]
+        if isinstance(node, Table):
+            return self._table(node.name)
+        assert isinstance(node, Parameter)
+        name = node.name
         if not (self.changes and self.touches(name)):
             value = lookup(self._first, name)
             return value if type(value) is float else leaf_value(self._first, node)
@@ -91,7 +92,9 @@ class Rows:
 
     def column(self, node: Node) -> Floats | None:
         """A varied parameter's number in each row, if that takes no model for each."""
-        name, index = node.value
+        if not isinstance(node, Parameter):
+            return None
+        name, index = node.name, node.entry
         columns = self._by_path.get(name, {})
         if isinstance(column := columns.get(index), np.ndarray):
             return column

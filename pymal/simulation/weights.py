@@ -137,7 +137,7 @@ def _laws(
         if isinstance(delay, float) or isinstance(mortality, float):
             return [(delay, 0.0 if isinstance(delay, float) else mortality)], None
         delays = [delay] * rows.count
-    elif node.op == "parameter" and rows.column(node) is not None:
+    elif rows.column(node) is not None:
         delays = leaf(node).tolist()
         as_distribution(min(delays), describe(node, "delay"))
     else:
