@@ -79,4 +79,4 @@ def kept_by_arguments(
 
 def _slot(function: Callable[..., Any]) -> str:
     # With a space, so that it is no attribute's name.
-    return f"kept {function.__module__}.{function.__qualname__}"
+    return f"_kept {function.__module__}.{function.__qualname__}"
