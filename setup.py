@@ -14,12 +14,11 @@ OPERATIONS = runpy.run_path("malcore/operations.py")["OPERATIONS"]
 # A build with bounds checks, AddressSanitizer and UBSan: see docs/contributing.md.
 CHECKED = os.environ.get("MALCORE_CHECKED") == "1"
 SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"] if CHECKED else []
-OPTIMISATION = ["-O1", "-g", "-fno-wrapv", *SANITIZERS] if CHECKED else ["-O3", "-g0", "-fno-wrapv"]
+CHECKED_FLAGS = ["-O1", "-g", *SANITIZERS] if CHECKED else []
 GENERATED = Path("build", "checked" if CHECKED else "generated")
 WIDTH_FLAGS = {
     "block": [f"-DLANES={TARGETS['BLOCK_LANES']}"],
-    # A vector load of values just stored one by one would stall.
-    "single": ["-DLANES=1", "-fno-tree-vectorize"],
+    "single": ["-DLANES=1", *TARGETS["SINGLE_LANE_FLAGS"]],
 }
 
 
@@ -42,15 +41,30 @@ def extension(name: str, *flags: str) -> Extension:
         [name.replace(".", "/") + ".pyx"],
         include_dirs=["malcore", str(GENERATED)],
         depends=[str(path) for path in (write_tape_cases(), *Path("malcore").rglob("*.h"))],
-        extra_compile_args=[*OPTIMISATION, *TARGETS["ARITHMETIC_FLAGS"], *flags],
+        # Of two flags that disagree, the later wins.
+        extra_compile_args=[
+            "-g0",
+            "-fno-wrapv",
+            *TARGETS["ARITHMETIC_FLAGS"],
+            *flags,
+            *CHECKED_FLAGS,
+        ],
         extra_link_args=SANITIZERS,
     )
+
+
+def modules() -> list[Extension]:
+    """What Python imports. Only the grid has a loop worth vectorising, and -O2 builds faster."""
+    return [
+        extension(f"malcore.{path.stem}", "-O3" if path.stem == "grid" else "-O2")
+        for path in sorted(Path("malcore").glob("*.pyx"))
+    ]
 
 
 def engines() -> list[Extension]:
     on_x86 = platform.machine().lower() in ("x86_64", "amd64")
     return [
-        extension(f"malcore._builds.{level}_{width}", *widths, *flags)
+        extension(f"malcore._builds.{level}_{width}", "-O3", *widths, *flags)
         for level, flags in TARGETS["SIMD_FLAGS"].items()
         if on_x86 or level == "baseline"
         for width, widths in WIDTH_FLAGS.items()
@@ -59,7 +73,7 @@ def engines() -> list[Extension]:
 
 setup(
     ext_modules=cythonize(
-        [extension("malcore._core"), *engines()],
+        [*engines(), *modules()],
         build_dir=str(GENERATED),
         compiler_directives={
             "language_level": 3,

@@ -1,4 +1,4 @@
-"""The compiled engine under pymal: steppers, delay filters, random streams and kernels.
+"""The compiled engine under pymal: methods, delays, random streams and kernels.
 
 `simd_level`, `simd_levels`, `get_include` and the C-level interface in ``malcore/api.pxd`` are
 public. The rest serves pymal and changes with it.
@@ -7,9 +7,9 @@ public. The rest serves pymal and changes with it.
 from pathlib import Path
 
 try:
-    from malcore._core import simd_level, simd_levels
+    from malcore.simd import simd_level, simd_levels
 except ModuleNotFoundError as error:
-    if error.name != "malcore._core":
+    if error.name != "malcore.simd":
         raise
     raise ImportError(
         f"malcore was imported from the uncompiled source folder {Path(__file__).parent}, as "

@@ -1,9 +1,9 @@
-"""Planning a long filter as a tree, so that a step's cost barely depends on its length.
+"""Planning long weights as a tree, so that a step's cost barely depends on their length.
 
-Time is cut into aligned blocks of LEAF, 2 LEAF, 4 LEAF... steps. Where the weights that join a
-source block to a target block follow one polynomial in the lag, the source is needed only through
+Time is cut into aligned spans of LEAF, 2 LEAF, 4 LEAF... steps. Where the weights that join a
+source span to a target span follow one polynomial in the lag, the source is needed only through
 ORDER moments and its effect on the target is a polynomial: one small matrix then does the work of
-a block squared. Elsewhere both blocks are halved, down to leaves, which are joined exactly.
+a span squared. Elsewhere both spans are halved, down to leaves, which are joined exactly.
 
 Every weight that a polynomial replaces is checked against its true value. No running sum is
 kept, so errors neither build up nor outlive the values that caused them.
@@ -19,8 +19,8 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 from numpy.typing import NDArray
 
-from malcore._core import TREE_LEAF as LEAF
-from malcore._core import TREE_ORDER as ORDER
+from malcore.delay import TREE_LEAF as LEAF
+from malcore.delay import TREE_ORDER as ORDER
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -39,7 +39,7 @@ _CHECKED_AT_ONCE = 1 << 20
 
 
 class Couplings(NamedTuple):
-    """Matrices [source, target] from the block `offsets` back, for targets of these parities."""
+    """Matrices [source, target] from the span `offsets` back, for targets of these parities."""
 
     offsets: Integers
     parities: Integers
@@ -51,7 +51,7 @@ class Tree(NamedTuple):
 
     reach: int
     analyse: Floats  # a leaf's values to its moments
-    merge: Floats  # two blocks' moments to their parent's
+    merge: Floats  # two spans' moments to their parent's
     split: Floats  # a parent's polynomial to that of each half
     synthesise: Floats  # a leaf's polynomial to its values
     far: list[Couplings]  # moments to polynomials, a level at a time
@@ -69,7 +69,7 @@ def plan_tree(weights: Floats) -> Tree | None:
         return None
     levels = 1 + max(0, round(math.log2(min(6 * math.sqrt(steps), steps / 4) / LEAF)))
     top = LEAF << (levels - 1)
-    # Padded so that index top + lag exists for every lag that two blocks can span.
+    # Padded so that index top + lag exists for every lag that two spans can span.
     padded = np.zeros((steps + 4 * top, phases, phases))
     padded[top + LEAF : top + steps] = weights[LEAF:]
     size = np.abs(padded).max(axis=(1, 2))
@@ -80,15 +80,15 @@ def plan_tree(weights: Floats) -> Tree | None:
     parities = np.full(len(offsets), _EVEN | _ODD)
     far: list[Couplings] = []
     for level in reversed(range(levels)):
-        block = LEAF << level
-        first = top + (offsets - 1) * block + 1
-        filled = occupied[first + 2 * block - 1] - occupied[first]
+        span = LEAF << level
+        first = top + (offsets - 1) * span + 1
+        filled = occupied[first + 2 * span - 1] - occupied[first]
         offsets, parities, first, filled = (
             a[filled > 0] for a in (offsets, parities, first, filled)
         )
-        fitted = filled == 2 * block - 1
-        fitted[fitted], coefficients = _fit(padded, flank, first[fitted], block)
-        matrices = np.einsum("bk,kji->bji", coefficients, _lag_to_blocks())
+        fitted = filled == 2 * span - 1
+        fitted[fitted], coefficients = _fit(padded, flank, first[fitted], span)
+        matrices = np.einsum("bk,kji->bji", coefficients, _lag_to_spans())
         far.insert(0, Couplings(offsets[fitted], parities[fitted], matrices))
         offsets, parities = offsets[~fitted], parities[~fitted]
         if level:
@@ -109,12 +109,12 @@ def plan_tree(weights: Floats) -> Tree | None:
 
 
 def _uses(parities: Integers) -> float:
-    """How many of these couplings apply to a target block, on average."""
+    """How many of these couplings apply to a target span, on average."""
     return float(np.sum(np.where(parities == _EVEN | _ODD, 1.0, 0.5)))
 
 
 def _halve(offsets: Integers) -> tuple[Integers, Integers]:
-    """The couplings between the halves of blocks that lie `offsets` apart."""
+    """The couplings between the halves of spans that lie `offsets` apart."""
     halves: dict[int, int] = {}
     for offset in offsets.tolist():
         for half, parity in ((-1, _EVEN), (0, _EVEN | _ODD), (1, _ODD)):
@@ -124,17 +124,17 @@ def _halve(offsets: Integers) -> tuple[Integers, Integers]:
 
 
 def _fit(
-    padded: Floats, flank: Floats, first: Integers, block: int
+    padded: Floats, flank: Floats, first: Integers, span: int
 ) -> tuple[NDArray[np.bool_], Floats]:
     """Which runs of lags from `first` follow a polynomial, and the coefficients of those."""
     good = np.zeros(len(first), dtype=bool)
     coefficients = np.zeros((len(first), ORDER))
     if len(first):
-        basis, projection = _lag_basis(block, padded.shape[1])
+        basis, projection = _lag_basis(span, padded.shape[1])
         group = max(1, _CHECKED_AT_ONCE // basis.shape[1])
         for start in range(0, len(first), group):
             chosen = slice(start, start + group)
-            lags = first[chosen, None] + np.arange(2 * block - 1)
+            lags = first[chosen, None] + np.arange(2 * span - 1)
             true = padded[lags]
             coefficients[chosen] = np.einsum("bn,kn->bk", true.reshape(len(lags), -1), projection)
             error = np.einsum("bk,kn->bn", coefficients[chosen], basis).reshape(true.shape) - true
@@ -158,11 +158,11 @@ def _chebyshev(x: Floats) -> Floats:
 
 
 @cache
-def _lag_basis(block: int, phases: int) -> tuple[Floats, Floats]:
+def _lag_basis(span: int, phases: int) -> tuple[Floats, Floats]:
     """The weights that each Chebyshev polynomial in the lag gives, and their least-squares dual."""
     theta, rule = _source_rule(phases)
-    lags = np.arange(1 - block, block)[:, None, None] + np.arange(phases)[:, None] / 2 - theta
-    basis = np.einsum("ltgk,sg->klts", _chebyshev(lags / block), rule).reshape(ORDER, -1)
+    lags = np.arange(1 - span, span)[:, None, None] + np.arange(phases)[:, None] / 2 - theta
+    basis = np.einsum("ltgk,sg->klts", _chebyshev(lags / span), rule).reshape(ORDER, -1)
     inverse = np.linalg.inv(np.einsum("jn,kn->jk", basis, basis))
     dual: Floats = np.einsum("jk,kn->jn", inverse, basis)
     return basis, dual
@@ -176,7 +176,7 @@ def _interpolation() -> tuple[Floats, Floats]:
 
 
 @cache
-def _lag_to_blocks() -> Floats:
+def _lag_to_spans() -> Floats:
     """[k, j, i] such that T_k((target - source) / 2) sums T_j(source) T_i(target) times these."""
     points, inverse = _interpolation()
     values = _chebyshev((points - points[:, None]) / 2)

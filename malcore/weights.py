@@ -1,9 +1,10 @@
 """From the law of a lag to weights on the stored values of a channel.
 
-Euler stores one value a step and interpolates linearly. RK4 stores a step's start, middle and end
-and interpolates by the parabola through them. Within the step being taken it has only the start
-and the present value, and borrows the curvature of the step before. The weights are the exact
-integrals of these interpolants against the law. Lags here are in steps.
+A ring of one phase stores each step's start, and is interpolated linearly. One of three stores a
+step's start, middle and end, and is interpolated by the parabola through them. Within the step
+being taken it has only the start and the present value, and borrows the curvature of the step
+before. The weights are the exact integrals of these interpolants against the law. Lags here are
+in steps.
 """
 
 import math
@@ -13,27 +14,28 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from malcore._core import TREE_LEAF, Filter, grid_position
+from malcore.delay import TREE_LEAF, Weights
+from malcore.grid import grid_position
 from malcore.tree import PARABOLA, plan_tree
 
 Floats = NDArray[np.float64]
 
 # In place of a source phase: the channel's value at the very time of the look-up.
-_OWN = -1
+_PRESENT = -1
 
 # Weights this far below a later one are the foot of a steep flank, and below its rounding error.
 _NEGLIGIBLE = 1e-17
 
 
 def cells_per_step(phases: int) -> int:
-    """How finely `build_filter` wants a density: RK4 looks back from half steps too."""
+    """How finely `build_weights` wants a density: three phases look back from half steps too."""
     return 2 if phases == 3 else 1
 
 
-def build_filter(
+def build_weights(
     phases: int, lags: Floats, masses: Floats, cells: Floats, *, direct: bool = False
-) -> Filter:
-    """The filter for point `masses` at `lags`, plus a density.
+) -> Weights:
+    """The weights for point `masses` at `lags`, plus a density.
 
     Row j of `cells` holds the density's integrals against 1, x and x**2 over cell j of lags,
     with x going from 0 to 1 across it. `direct` forbids the tree.
@@ -43,34 +45,34 @@ def build_filter(
         for target in range(phases):
             for back, source, weight in _point_weights(phases, lag, target):
                 sparse[target, back, source] += mass * weight
-    own = np.array([sparse.pop((target, 0, _OWN), 0.0) for target in range(phases)])
+    present = np.array([sparse.pop((target, 0, _PRESENT), 0.0) for target in range(phases)])
     # Without a density, a long lag must not cost an array of its length.
     if len(cells) == 0 and len(sparse) < 1000:
         taps = sorted(key for key, weight in sparse.items() if weight)
-        return Filter(own, np.reshape(taps, (-1, 3)), [sparse[key] for key in taps])
+        return Weights(present, np.reshape(taps, (-1, 3)), [sparse[key] for key in taps])
 
     steps = max(len(cells) // cells_per_step(phases), int(lags.max(initial=0.0))) + 3
     weights = np.zeros((steps, phases, phases))
     if len(cells):
-        own += (_add_euler_density if phases == 1 else _add_rk4_density)(weights, cells)
+        present += (_add_linear_density if phases == 1 else _add_parabolic_density)(weights, cells)
         size = np.abs(weights).max(axis=(1, 2))
         weights[size < _NEGLIGIBLE * np.maximum.accumulate(size[::-1])[::-1]] = 0.0
     for (target, back, source), weight in sparse.items():
         weights[back, target, source] += weight
     tree = None if direct else plan_tree(weights)
     by_target = (weights if tree is None else weights[:TREE_LEAF]).swapaxes(0, 1)
-    return Filter(own, np.argwhere(by_target), by_target[by_target != 0], tree)
+    return Weights(present, np.argwhere(by_target), by_target[by_target != 0], tree)
 
 
 def _point_weights(phases: int, lag: float, target: int) -> Iterator[tuple[int, int, float]]:
     """(steps back, source phase, weight) for one lag, seen from one phase of a step."""
     lag = grid_position(lag, 0.0, 0.5) / 2
     if 1.0 - lag == 1.0:
-        yield 0, _OWN, 1.0
+        yield 0, _PRESENT, 1.0
         return
     if phases == 1:
         whole = math.floor(lag)
-        yield whole, 0 if whole else _OWN, 1.0 - (lag - whole)
+        yield whole, 0 if whole else _PRESENT, 1.0 - (lag - whole)
         yield whole + 1, 0, lag - whole
         return
     position = target / 2 - lag
@@ -93,13 +95,13 @@ def _current_step_weights(
 ) -> Iterator[tuple[int, int, float]]:
     """Weights for a mass in the current step, whose position there has these two moments."""
     now = target / 2
-    yield 0, _OWN, first / now
+    yield 0, _PRESENT, first / now
     yield 0, 0, mass - first / now
     bend = 2.0 * (second - now * first)
     yield from ((1, 0, bend), (1, 1, -2.0 * bend), (1, 2, bend))
 
 
-def _add_euler_density(weights: Floats, cells: Floats) -> Floats:
+def _add_linear_density(weights: Floats, cells: Floats) -> Floats:
     """Add the density's weights, and return those of the present value."""
     nearer = cells[:, 0] - cells[:, 1]
     weights[1 : len(cells), 0, 0] += nearer[1:]
@@ -107,8 +109,8 @@ def _add_euler_density(weights: Floats, cells: Floats) -> Floats:
     return nearer[:1]
 
 
-def _add_rk4_density(weights: Floats, cells: Floats) -> Floats:
-    own = np.zeros(3)
+def _add_parabolic_density(weights: Floats, cells: Floats) -> Floats:
+    present = np.zeros(3)
     mass, first, second = cells.T
     for half in (0, 1):
         # A cell that covers this half of a step does so backwards: theta = end - x / 2.
@@ -124,8 +126,8 @@ def _add_rk4_density(weights: Floats, cells: Floats) -> Floats:
             if 0 <= skew < len(cells):
                 current = _current_step_weights(target, *(moment[skew] for moment in moments))
                 for back, source, weight in current:
-                    if source == _OWN:
-                        own[target] += weight
+                    if source == _PRESENT:
+                        present[target] += weight
                     else:
                         weights[back, target, source] += weight
-    return own
+    return present

@@ -11,6 +11,6 @@ install() {
     export PATH="$venv/bin:$PATH"
     echo "Installing pymal-epi[$2] into $venv (the first build takes about a minute)"
     # setuptools would otherwise pack files that have since been deleted.
-    find "$root"/build/lib* -name '*.py' -delete 2>/dev/null || true
+    find "$root"/build/lib* \( -name '*.py' -o -name '*.pxd' -o -name '*.pyi' \) -delete 2>/dev/null || true
     python -m pip install --quiet --no-compile --disable-pip-version-check "$root[$2]"
 }

@@ -6,39 +6,44 @@ import threading
 import numpy as np
 import pytest
 
-from malcore._core import Bank, Filter, Kernel, Plan, Program, Section, Stepper, Worker
-from malcore.operations import OPCODES, OPERATIONS
+from malcore._core import Stepper
+from malcore.delay import Weights
+from malcore.grid import ascending
+from malcore.instructions import Instruction, decode, encode
+from malcore.kernel import Kernel
+from malcore.operations import OPERATIONS
+from malcore.plan import METHODS, ChannelSettings, Plan
+from malcore.program import Bank, Program, Section, channel_sum, channel_value, variant
 from malcore.tree import Couplings, plan_tree
+from malcore.worker import INCIDENT_COLUMNS, Worker, failed, survey
+from pymal.simulation import methods
 
 REFUSALS = (ValueError, TypeError, OverflowError, MemoryError, IndexError, AttributeError)
 SIZES = dict(states=1, parameters=1, persistent=1, registers=2, noises=1, channels=1, outputs=1)  # noqa: C408
 AWKWARD = [-(2**63), -1, 0, 1, 2, 3, 7, 33, 2**31 - 1, 2**62, 2**70, np.nan, np.inf, None, "x", []]
 
 
-def instruction(op, result, a, b=None):
-    return [OPCODES[op], *result, *a, *(b or a), *(b or a)]
-
-
 def sections():
     """x' = p x(t - lag)."""
-    drift = [instruction("multiply", (Bank.RESULT, 0), (Bank.REGISTERS, 0), (Bank.CHANNELS, 0))]
-    record = [instruction("positive", (Bank.CHANNELS + 1, 0), (Bank.STATE, 0))]
-    code = [np.empty((0, 9), int) for _ in range(Section.JUMPS)]
-    for own in (0, 1):
-        code[Section.STAGE + own] = np.array(drift)
-        code[Section.RECORD + own] = np.array(record)
-        code[Section.FIRST + own] = np.array(drift + record)
-        code[Section.EULER + own] = np.array(drift + record)
+    drift = [Instruction("multiply", (Bank.RESULT, 0), [(Bank.REGISTERS, 0), channel_sum(0)])]
+    record = [Instruction("positive", channel_value(0), [(Bank.STATE, 0)])]
+    code = [encode([]) for _ in range(Section.JUMPS)]
+    for present in (False, True):
+        code[variant(Section.STAGE, present=present)] = encode(drift)
+        code[variant(Section.RECORD, present=present)] = encode(record)
+        code[variant(Section.FIRST, present=present)] = encode(drift + record)
+        code[variant(Section.NOISY, present=present)] = encode(drift + record)
     return code
 
 
 def plan_arguments(**changes):
     return {
-        "phases": 1, "t0": 0.0, "dt": 0.01, "first_step": 0, "last_step": 200, "times": [2.0],
+        "method": "euler", "t0": 0.0, "dt": 0.01, "first_step": 0, "last_step": 200, "times": [2.0],
         "kept": [0], "rows": 1, "paths": range(3), "parameters": [[-1.0]], "initial": [[1.0]],
         "past": [[1.0]], "sampled_states": [0], "samples": np.ones((1, 5, 1, 1)), "tables": [[1.0]],
-        "filters": [Filter([0.0], [[0, 100, 0]], [1.0])], "filter_index": [[0]],
-        "channels": [[0, -1, 0]], "stream_noise": [0], "stream_keys": [[1, 2, 3, 4]], "substeps": 1,
+        "weights": [Weights([0.0], [[0, 100, 0]], [1.0])], "weights_index": [[0]],
+        "channels": [ChannelSettings(0, -1, False)], "stream_noise": [0],
+        "stream_keys": [[1, 2, 3, 4]], "substeps": 1,
         "nonnegative": [0], "on_negative": "record", "stop_on_failure": False, "jump_steps": [],
         "until": -1, "rescaling": None, "snapshot_step": 100,
     } | changes  # fmt: skip
@@ -49,7 +54,9 @@ def run(plan, kept=1, times=1):
     values = np.zeros((kept, runs, times))
     worker = Worker(plan)
     snapshots = np.empty((runs, plan.snapshot_size))
-    worker.assign(0, values, np.empty((runs, 4), np.int64), np.empty(runs), snapshots)
+    worker.assign(
+        0, values, np.empty((runs, INCIDENT_COLUMNS), np.int64), np.empty(runs), snapshots
+    )
     worker.work(5000)
     return values
 
@@ -64,6 +71,42 @@ def test_a_program_written_by_hand_runs(kernel):
     np.testing.assert_allclose(run(Plan(kernel, **plan_arguments())), -0.505, atol=1e-13)
 
 
+def test_instructions_survive_encoding():
+    places = [(Bank.STATE, 1), (Bank.NOISE, 2), (Bank.REGISTERS, 3)]
+    listed = [Instruction(op.name, (Bank.RESULT, 4), places[: op.arity]) for op in OPERATIONS]
+    assert decode(encode(listed)) == listed
+
+
+def test_pymal_and_the_engine_agree_on_the_methods():
+    for method in methods.METHODS.values():
+        assert METHODS[method.scheme] == (method.storage.phases, method.with_noise is not None)
+
+
+def test_incidents_are_read_back_by_run(kernel):
+    # x' = p x(t - 1) from x = 1: steady; through zero in the fourth step; NaN in the first.
+    rows = {"rows": 3, "paths": range(1), "parameters": [[0.0], [-30.0], [np.nan]]}
+    worker = Worker(Plan(kernel, **plan_arguments(**rows)))
+    incidents, fastest = np.empty((3, INCIDENT_COLUMNS), np.int64), np.empty(3)
+    worker.assign(0, np.empty((1, 3, 1)), incidents, fastest)
+    assert not worker.work(5000)
+    assert survey(10, incidents, fastest)[:3] == (1, (11, 4, 0), (12, 1, 0))
+    assert failed(incidents).tolist() == [False, False, True]
+
+
+def test_ascending_follows_strides_and_refuses_nan():
+    times = np.array([-np.inf, 5.0, 1.0, np.nan, 1.0])
+    parts = (times[:0], times[::2], times[:3], times[2:], times[3:4], times[1::-1])
+    assert [ascending(part) for part in parts] == [True, True, False, False, False, False]
+
+
+@pytest.mark.parametrize("section", [Section.RECORD, Section.OBSERVE, Section.SETUP])
+def test_a_section_without_a_result_may_not_write_one(section):
+    code = sections()
+    code[section] = code[Section.STAGE]
+    with pytest.raises(ValueError, match="has 0 registers"):
+        Program(code, **SIZES)
+
+
 @pytest.mark.parametrize(
     ("word", "value"),
     [(0, -1), (0, len(OPERATIONS)), (1, Bank.STATE), (1, Bank.CHANNELS), (1, Bank.REGISTERS),
@@ -71,19 +114,20 @@ def test_a_program_written_by_hand_runs(kernel):
 )  # fmt: skip
 def test_bad_instructions_are_refused(word, value):
     code = sections()
-    code[Section.EULER][0, word] = value
+    code[Section.NOISY][0, word] = value
     with pytest.raises(ValueError, match=r"must lie between|read-only"):
         Program(code, **SIZES)
 
 
 @pytest.mark.parametrize(
     "change",
-    [{"phases": 2}, {"phases": 3}, {"dt": 0.0}, {"dt": np.nan}, {"times": [3.0]},
+    [{"method": "rk2"}, {"method": "rk4"}, {"dt": 0.0}, {"dt": np.nan}, {"times": [3.0]},
      {"times": [1.0, 0.5]}, {"times": [np.nan]}, {"kept": [2]}, {"rows": 0},
      {"paths": range(-1, 2)}, {"parameters": [[1.0], [2.0]]}, {"initial": [[1.0, 2.0]]},
      {"sampled_states": [1]},
-     {"samples": np.ones((1, 5, 3, 1))}, {"tables": [[]]}, {"filters": [None]},
-     {"filter_index": [[1]]}, {"channels": [[0, 1, 0]]}, {"channels": [[1, -1, 0]]},
+     {"samples": np.ones((1, 5, 3, 1))}, {"tables": [[]]}, {"weights": [None]},
+     {"weights_index": [[1]]}, {"channels": []}, {"channels": [ChannelSettings(0, 1, False)]},
+     {"channels": [ChannelSettings(1, -1, False)]},
      {"stream_noise": [1]}, {"stream_keys": [[1, 2, 3]]}, {"substeps": 3}, {"nonnegative": [1]},
      {"jump_steps": [1]}, {"until": 1}, {"rescaling": ([1], 0, 1)}, {"rescaling": ([0], 0, 0)},
      {"snapshot_step": 201}],
@@ -95,14 +139,14 @@ def test_bad_plans_are_refused(kernel, change):
 
 
 @pytest.mark.parametrize(
-    ("own", "taps", "weights"),
+    ("present", "taps", "values"),
     [([0, 0], [[0, 1, 0]], [1]), ([0], [[0, 0, 0]], [1]), ([0], [[0, -1, 0]], [1]),
      ([0], [[1, 1, 0]], [1]), ([0], [[0, 1, 1]], [1]), ([0], [[0, 1, 0]], [1, 1]),
      ([0, 0, 0], [[1, 1, 0], [0, 1, 0]], [1, 1]), ([0, 0, 0], [[2, 0, 1]], [1])],
 )  # fmt: skip
-def test_bad_filters_are_refused(own, taps, weights):
+def test_bad_weights_are_refused(present, taps, values):
     with pytest.raises(ValueError, match=r"must|phases|before it is known"):
-        Filter(own, taps, weights)
+        Weights(present, taps, values)
 
 
 def test_a_worker_refuses_arrays_of_the_wrong_form(kernel):
@@ -116,18 +160,23 @@ def test_a_worker_refuses_arrays_of_the_wrong_form(kernel):
         {"values": np.empty((1, 3, 2))[:, ::-1]},
         {"values": np.empty((1, 3, 2), np.float32)},
         {"incidents": np.empty((2, 4), np.int64)},
+        {"incidents": np.empty((3, 4))},
+        {"incidents": np.empty((4, 3), np.int64).T},
         {"fastest": np.empty(2)},
+        {"fastest": np.empty(3, ">f8")},
+        {"fastest": np.empty(6)[::2]},
+        {"fastest": np.frombuffer(bytes(24))},
         {"snapshots": np.empty((3, 1))},
         {"restored": np.empty((3, 1))},
     ):
-        with pytest.raises(ValueError, match=r"must|dtype"):
+        with pytest.raises(ValueError, match=r"must|read-only"):
             Worker(plan).assign(**good | change)
     with pytest.raises(ValueError, match="start from one"):
         Worker(Plan(kernel, **plan_arguments(times=[1.0, 2.0], first_step=1))).assign(**good)
     assert Worker(plan).work(10) is False
 
 
-@pytest.mark.parametrize("cls", [Program, Kernel, Filter, Plan, Worker, Stepper])
+@pytest.mark.parametrize("cls", [Program, Kernel, Weights, Plan, Worker, Stepper])
 def test_nothing_can_be_made_without_its_checks(cls):
     with pytest.raises(TypeError):
         cls.__new__(cls)
@@ -135,12 +184,12 @@ def test_nothing_can_be_made_without_its_checks(cls):
 
 def test_later_changes_to_the_arguments_do_not_reach_the_engine(kernel):
     index, kept = np.zeros((1, 1), np.int64), np.zeros(1, np.int64)
-    arguments = plan_arguments(filter_index=index, kept=kept)
+    arguments = plan_arguments(weights_index=index, kept=kept)
     plan = Plan(kernel, **arguments)
     index[:] = kept[:] = 2**40
-    arguments.pop("filters").clear()
+    arguments.pop("weights").clear()
     with pytest.raises(ValueError, match="WRITEABLE"):
-        kernel.program.sections[Section.EULER].flags.writeable = True
+        kernel.program.sections[Section.NOISY].flags.writeable = True
     np.testing.assert_allclose(run(plan), -0.505, atol=1e-13)
 
 
@@ -206,16 +255,15 @@ def test_awkward_values_in_any_argument_are_refused_or_harmless(kernel):
 
 def test_trees_with_any_offsets_stay_within_their_rings(kernel):
     rng = np.random.default_rng(2)
-    weights = np.exp(-np.arange(2000) / 300.0).reshape(-1, 1, 1) / 300
-    tree = plan_tree(weights)
+    tree = plan_tree(np.exp(-np.arange(2000) / 300.0).reshape(-1, 1, 1) / 300)
     for _ in range(60):
         groups = [
             Couplings(rng.integers(1, 40, len(g.offsets)), g.parities, g.matrices)
             for g in (*tree.far[: rng.integers(1, 5)], tree.near)
         ]
         changed = tree._replace(far=groups[:-1], near=groups[-1], reach=0)
-        filters = [Filter([0.0], np.empty((0, 3)), [], changed)]
-        assert np.isfinite(run(Plan(kernel, **plan_arguments(filters=filters)))).all()
+        weights = [Weights([0.0], np.empty((0, 3)), [], changed)]
+        assert np.isfinite(run(Plan(kernel, **plan_arguments(weights=weights)))).all()
     for broken in (
         tree._replace(far=[]),
         tree._replace(merge=tree.merge[:-1]),
@@ -224,4 +272,4 @@ def test_trees_with_any_offsets_stay_within_their_rings(kernel):
         tree._replace(reach=10**6),
     ):
         with pytest.raises(ValueError, match="must"):
-            Filter([0.0], np.empty((0, 3)), [], broken)
+            Weights([0.0], np.empty((0, 3)), [], broken)

@@ -1,27 +1,32 @@
 # One build of the engine. setup.py compiles this for each SIMD level, with 32 lanes and with one.
+#
+# The parts are included, so that the compiler can inline across them. A part's names start with
+# the name of its file. It lists the parts that it uses, which all come before it here.
 
 from cpython.pycapsule cimport PyCapsule_New
-from libc.float cimport DBL_MAX
-from libc.math cimport M_LN2, exp, fabs, fmax, isfinite, ldexp, log, rint, sqrt
-from libc.stdint cimport INT64_MAX, int32_t, int64_t, uint32_t, uint64_t
-from libc.string cimport memcpy, memset
 
-from malcore._layout cimport *
+from malcore._layout.block cimport engine_t
+from malcore._layout.lanes cimport LANES
 
-include "registers.pxi"
+include "register.pxi"
+include "memory.pxi"
 include "kernel.pxi"
+include "ring.pxi"
 include "tree.pxi"
-include "channels.pxi"
+include "delay.pxi"
 include "noise.pxi"
-include "guards.pxi"
+include "guard.pxi"
+include "probe.pxi"
+include "rescaling.pxi"
+include "history.pxi"
+include "output.pxi"
+include "snapshot.pxi"
+include "task.pxi"
+include "loop.pxi"
 include "euler.pxi"
 include "rk4.pxi"
-include "past.pxi"
-include "rescaling.pxi"
-include "outputs.pxi"
-include "snapshots.pxi"
-include "memory.pxi"
+include "method.pxi"
 include "driver.pxi"
 
-cdef engine_t engine = engine_t(LANES, arrange, start, advance)
+cdef engine_t engine = engine_t(LANES, METHOD_TABLE, memory_arrange, driver_start, driver_advance)
 capsule = PyCapsule_New(&engine, "malcore.engine", NULL)

@@ -1,32 +1,51 @@
 # Euler's method: order 1. With noise it is Euler-Maruyama: strong order 1/2, weak order 1.
+# Uses: kernel, delay, noise, guard, loop.
+
+from libc.stdint cimport int64_t
+
+from malcore._layout.block cimport block_t
+from malcore._layout.code cimport PHASE_START, SECTION_FIRST, SECTION_NOISY
+from malcore._layout.lanes cimport MASK_NONE, VECS, mask, mask_any, vec, vec_outside
+from malcore._layout.plan cimport plan_t
+
+
+cdef enum:
+    EULER_PHASES = 1
+
 
 cdef inline void euler_step(block_t* block) noexcept nogil:
-    """Put the next state in `other`."""
     cdef const plan_t* plan = block.plan
-    cdef const vec* x = <vec*>block.x
-    cdef const vec* rate = <vec*>block.k[0]
-    cdef const vec* floors = <vec*>block.floors
-    cdef vec* following = <vec*>block.other
-    cdef double dt = plan.dt
+    cdef const vec* x = <vec*>block.state.now
+    cdef const vec* slope = <vec*>block.state.slopes[0]
+    cdef const vec* floors = <vec*>block.guard.floors
+    cdef vec* following = <vec*>block.state.following
+    cdef double dt = plan.grid.dt
     cdef mask outside = MASK_NONE
     cdef vec value
     cdef int64_t i
     cdef int64_t section = SECTION_FIRST
-    if plan.streams:
-        draw_noise(block)
-        section = SECTION_EULER
-    gather(block, 0)
-    set_clock(block, block.step, 0.0)
-    evaluate(block, section + block.implicit[0], 0, block.x, block.k[0])
-    for i in range(plan.states * VECS):
-        following[i] = value = x[i] + dt * rate[i]
+    if plan.streams.count:
+        noise_draw(block)
+        section = SECTION_NOISY
+    delay_sum(block, PHASE_START)
+    kernel_set_clock(block, block.step, 0.0)
+    kernel_evaluate(block, section, PHASE_START, block.state.now, block.state.slopes[0])
+    for i in range(plan.size.states * VECS):
+        following[i] = value = x[i] + dt * slope[i]
         outside = outside | vec_outside(value, floors[i])
     if mask_any(outside):
-        inspect(block, block.other, block.step + 1)
+        guard_inspect(block, block.state.following, block.step + 1)
 
 
-cdef void euler_interpolate(block_t* block, double theta) noexcept nogil:
-    """Put in `y` the state at a fraction `theta` of the step just taken, on a straight line."""
+cdef inline void euler_interpolate(
+    const block_t* block, double theta, double* state, int64_t stride
+) noexcept nogil:
+    cdef const vec* start = <vec*>block.state.previous
+    cdef const vec* end = <vec*>block.state.now
     cdef int64_t i
-    for i in range(block.plan.states * LANES):
-        block.y[i] = (1.0 - theta) * block.other[i] + theta * block.x[i]
+    for i in range(block.plan.size.states * VECS):
+        (<vec*>state)[i * stride] = (1.0 - theta) * start[i] + theta * end[i]
+
+
+cdef void euler_take_steps(block_t* block, int64_t stop) noexcept nogil:
+    loop_take_steps(block, stop, EULER_PHASES, euler_step, euler_interpolate)

@@ -5,10 +5,10 @@
 #ifdef __SANITIZE_ADDRESS__
 #include <sanitizer/asan_interface.h>
 #define FENCE_BYTES 1024
-#define raise_fence(start, size) ASAN_POISON_MEMORY_REGION((void *)(start), size)
+#define fence_raise(start, size) ASAN_POISON_MEMORY_REGION((void *)(start), size)
 #else
 #define FENCE_BYTES 0
-#define raise_fence(start, size) ((void)0)
+#define fence_raise(start, size) ((void)0)
 #endif
 
 #endif

@@ -1,52 +1,78 @@
-# The kernel interface: a section of the program is run by the tape, natively, or in pieces.
+# Evaluating the equations: a section of the program is run by the tape, natively, or in pieces.
+# Uses: register.
+
+from libc.stdint cimport int64_t
+
+from malcore._layout.block cimport block_t
+from malcore._layout.code cimport (
+    BANK_CLOCK,
+    BANK_PRESENT,
+    BANK_RESULT,
+    BANK_STATE,
+    CLOCK_INSIDE,
+    CLOCK_TIME,
+    bank_count,
+    instruction_t,
+    piece_t,
+    section_t,
+    section_variant,
+    tables_t,
+)
+from malcore._layout.lanes cimport LANES
+from malcore._layout.plan cimport grid_t
+
 
 cdef extern from "engine/tape.h" nogil:
-    ctypedef struct tables_t:
-        const double* data
-        const int64_t* starts
-        int64_t count
-    void run_tape(const int32_t* code, int64_t count, double** banks, const tables_t* tables)
+    void tape_run(const instruction_t* code, int64_t count, double** banks, const tables_t* tables)
 
 
-cdef void run_pieces(block_t* block, const section_t* section, int64_t shift) noexcept nogil:
-    cdef const plan_t* plan = block.plan
-    cdef tables_t tables = tables_t(plan.table_data, plan.table_starts, plan.tables)
-    cdef double** banks = block.banks
+cdef void kernel_run_pieces(block_t* block, const section_t* section, int64_t shift) noexcept nogil:
+    cdef double** banks = block.kernel.banks
+    cdef const piece_t* piece
     cdef int64_t i
     if shift:
-        banks = block.shifted
-        for i in range(BANK_OWN):
-            banks[i] = block.banks[i]
-        for i in range(BANK_OWN, BANK_CHANNELS + 2 * plan.channels):
-            banks[i] = block.banks[i] + shift
+        banks = block.kernel.shifted_banks
+        for i in range(BANK_PRESENT):
+            banks[i] = block.kernel.banks[i]
+        for i in range(BANK_PRESENT, bank_count(block.plan.size.channels)):
+            banks[i] = block.kernel.banks[i] + shift
     for i in range(section.count):
-        if section.pieces[i].native:
-            section.pieces[i].native(banks, 0)
+        piece = &section.pieces[i]
+        if piece.native:
+            piece.native(banks, 0)
         else:
-            run_tape(section.pieces[i].code, section.pieces[i].count, banks, &tables)
+            tape_run(piece.code, piece.count, banks, &block.plan.kernel.tables)
 
 
-cdef inline void evaluate(
+cdef inline void kernel_run(
     block_t* block, int64_t which, int phase, double* state, double* result
 ) noexcept nogil:
-    cdef const section_t* section = &block.plan.sections[which]
-    block.banks[BANK_STATE] = state
-    block.banks[BANK_RESULT] = result
+    """Run a section. `result` is NULL for one that has none."""
+    cdef const section_t* section = &block.plan.kernel.sections[which]
+    block.kernel.banks[BANK_STATE] = state
+    block.kernel.banks[BANK_RESULT] = result
     if section.count == 1 and section.pieces.native:
-        section.pieces.native(block.banks, phase * LANES)
+        section.pieces.native(block.kernel.banks, phase * LANES)
     else:
-        run_pieces(block, section, phase * LANES)
+        kernel_run_pieces(block, section, phase * LANES)
 
 
-cdef inline void set_clock(block_t* block, int64_t step, double fraction) noexcept nogil:
-    if block.plan.reads_clock:
-        write_clock(block.banks[BANK_CLOCK], block.plan, step, fraction)
-
-
-cdef void write_clock(
-    double* clock, const plan_t* plan, int64_t step, double fraction
+cdef inline void kernel_evaluate(
+    block_t* block, int64_t which, int phase, double* state, double* result
 ) noexcept nogil:
-    # The second reading lies just inside the step, so a switch on a grid point has one side.
+    """Run the variant of a section that this phase needs."""
+    kernel_run(block, section_variant(which, block.past.with_present[phase]), phase, state, result)
+
+
+cdef void kernel_write_clock(
+    double* clock, const grid_t* grid, int64_t step, double fraction
+) noexcept nogil:
+    # One reading lies just inside the step, so a switch on a grid point has one side.
     cdef double nudge = 1e-6 if fraction == 0.0 else -1e-6 if fraction == 1.0 else 0.0
-    fill(clock, plan.t0 + (step + fraction) * plan.dt)
-    fill(clock + LANES, plan.t0 + (step + (fraction + nudge)) * plan.dt)
+    register_fill(clock + CLOCK_TIME * LANES, grid.t0 + (step + fraction) * grid.dt)
+    register_fill(clock + CLOCK_INSIDE * LANES, grid.t0 + (step + (fraction + nudge)) * grid.dt)
+
+
+cdef inline void kernel_set_clock(block_t* block, int64_t step, double fraction) noexcept nogil:
+    if block.plan.kernel.reads_clock:
+        kernel_write_clock(block.kernel.banks[BANK_CLOCK], &block.plan.grid, step, fraction)

@@ -1,60 +1,138 @@
 # One allocation holds all that a block needs.
+# Uses: nothing.
+
+from libc.stdint cimport int64_t, uint32_t
+from libc.string cimport memcpy
+
+from malcore._layout.block cimport block_t, channel_t, scratch_t
+from malcore._layout.code cimport (
+    BANK_CHANNELS,
+    BANK_CLOCK,
+    BANK_DELAYED,
+    BANK_NOISE,
+    BANK_PRESENT,
+    BANK_REGISTERS,
+    BANK_RESULT,
+    BANK_STATE,
+    CLOCK_READINGS,
+    MAX_PHASES,
+    MAX_SLOPES,
+    bank_count,
+)
+from malcore._layout.lanes cimport LANES
+from malcore._layout.plan cimport STREAM_WORDS, plan_t
+
 
 cdef extern from "engine/fences.h" nogil:
     const int64_t FENCE_BYTES
-    void raise_fence(size_t start, int64_t size)
+    void fence_raise(size_t start, int64_t size)
 
-ctypedef struct arena_t:
-    size_t base
+ctypedef struct memory_t:
+    size_t base  # 0 while measuring
     int64_t used
 
 
-cdef void* take(arena_t* arena, int64_t size) noexcept nogil:
-    cdef size_t start = arena.base + arena.used
+cdef void* memory_take(memory_t* memory, int64_t size) noexcept nogil:
+    cdef size_t start = memory.base + memory.used
     cdef int64_t room = (size + FENCE_BYTES + 63) // 64 * 64
-    if arena.base:
-        raise_fence(start + size, room - size)
-    arena.used += room
+    if memory.base:
+        fence_raise(start + size, room - size)
+    memory.used += room
     return <void*>start
 
 
-cdef double* take_registers(arena_t* arena, int64_t count) noexcept nogil:
-    return <double*>take(arena, count * LANES * sizeof(double))
+cdef double* memory_registers(memory_t* memory, int64_t count) noexcept nogil:
+    return <double*>memory_take(memory, count * LANES * sizeof(double))
 
 
-cdef int64_t arrange(block_t* block, char* memory) noexcept nogil:
-    """Lay the block out in `memory`, aligned to 64, and return its size. NULL only measures."""
+cdef void memory_place_state(memory_t* memory, block_t* block) noexcept nogil:
+    cdef int64_t states = block.plan.size.states
+    cdef int i
+    block.state.now = memory_registers(memory, states)
+    block.state.following = block.state.previous = memory_registers(memory, states)
+    block.guard.floors = memory_registers(memory, states)
+    for i in range(MAX_SLOPES):
+        block.state.slopes[i] = memory_registers(memory, states)
+    block.state.middle = memory_registers(memory, states)
+
+
+cdef void memory_place_streams(memory_t* memory, block_t* block) noexcept nogil:
     cdef const plan_t* plan = block.plan
-    cdef arena_t arena = arena_t(<size_t>memory, 0)
-    cdef int64_t n = plan.states, banks = BANK_CHANNELS + 2 * plan.channels, c, length
+    block.streams.words = <uint32_t*>memory_take(
+        memory, plan.streams.count * STREAM_WORDS * LANES * sizeof(uint32_t)
+    )
+    block.streams.first = memory_registers(memory, plan.size.noises)
+    block.streams.second = memory_registers(memory, plan.size.noises)
+    block.streams.total = memory_registers(memory, plan.size.noises)
+
+
+cdef void memory_place_output(memory_t* memory, block_t* block) noexcept nogil:
+    cdef int phase
+    for phase in range(MAX_PHASES):
+        block.output.observed[phase] = memory_registers(memory, block.plan.size.channels)
+    block.output.delayed = memory_registers(memory, block.plan.size.channels)
+
+
+cdef void memory_place_kernel(memory_t* memory, block_t* block) noexcept nogil:
+    """The channels' banks are pointed at their rings when a block starts."""
+    cdef const plan_t* plan = block.plan
+    cdef int64_t size = bank_count(plan.size.channels) * sizeof(double*)
+    cdef double* fixed[BANK_CHANNELS]
+    block.kernel.banks = <double**>memory_take(memory, size)
+    block.kernel.shifted_banks = <double**>memory_take(memory, size)
+    fixed[BANK_REGISTERS] = memory_registers(memory, plan.size.registers)
+    fixed[BANK_CLOCK] = memory_registers(memory, MAX_PHASES * CLOCK_READINGS)
+    fixed[BANK_PRESENT] = memory_registers(memory, MAX_PHASES * plan.size.channels)
+    fixed[BANK_NOISE] = block.streams.first
+    fixed[BANK_DELAYED] = block.output.delayed
+    fixed[BANK_STATE] = fixed[BANK_RESULT] = NULL
+    if memory.base:
+        memcpy(block.kernel.banks, fixed, sizeof(fixed))
+
+
+cdef void memory_place_scratch(
+    memory_t* memory, scratch_t* scratch, const plan_t* plan
+) noexcept nogil:
+    cdef int64_t states = plan.size.states
+    cdef int phase
+    scratch.stage = memory_registers(memory, states)
+    scratch.changed = memory_registers(memory, states)
+    scratch.interpolated = memory_registers(memory, states)
+    scratch.derived = memory_registers(memory, plan.size.outputs)
+    scratch.history.state = memory_registers(memory, states)
+    for phase in range(plan.past.phases if plan.past.has_hazards else 0):
+        scratch.history.rates[phase] = memory_registers(memory, states)
+    scratch.probe.drift = memory_registers(memory, states)
+    scratch.probe.sizes = memory_registers(memory, states)
+    scratch.probe.direction = memory_registers(memory, states)
+    scratch.probe.nudged = memory_registers(memory, states)
+    scratch.probe.coarse_drift = memory_registers(memory, states)
+    scratch.probe.fine_drift = memory_registers(memory, states)
+
+
+cdef void memory_place_past(memory_t* memory, block_t* block) noexcept nogil:
+    cdef const plan_t* plan = block.plan
     cdef channel_t unplaced
     cdef channel_t* channel
-    cdef double* fixed[BANK_CHANNELS]
-    cdef int stage
-    block.banks = <double**>take(&arena, banks * sizeof(double*))
-    block.shifted = <double**>take(&arena, banks * sizeof(double*))
-    block.channels = <channel_t*>take(&arena, plan.channels * sizeof(channel_t))
-    block.gathered = <channel_t**>take(&arena, plan.channels * sizeof(channel_t*))
-    block.words = <uint32_t*>take(&arena, 4 * plan.streams * LANES * sizeof(uint32_t))
-    fixed[BANK_REGISTERS] = take_registers(&arena, plan.registers)
-    fixed[BANK_CLOCK] = take_registers(&arena, 6)
-    fixed[BANK_NOISE] = block.noise = take_registers(&arena, 3 * plan.noises)
-    fixed[BANK_STATE] = block.x = take_registers(&arena, n)
-    block.other = take_registers(&arena, n)
-    block.floors = take_registers(&arena, n)
-    for stage in range(4):
-        block.k[stage] = take_registers(&arena, n)
-    block.y = take_registers(&arena, n)
-    fixed[BANK_RESULT] = block.result = take_registers(&arena, max(n, plan.outputs))
-    fixed[BANK_OWN] = take_registers(&arena, 3 * plan.channels)
-    fixed[BANK_DELAYED] = block.observed = take_registers(&arena, 4 * plan.channels)
-    if memory:
-        memcpy(block.banks, fixed, sizeof(fixed))
-    for c in range(plan.channels):
-        channel = &block.channels[c] if memory else &unplaced
-        length = plan.channel_plans[c].capacity * plan.phases
-        channel.total = take_registers(&arena, 3)
-        channel.tree = take_registers(&arena, plan.channel_plans[c].tree_size)
-        channel.ring = take_registers(&arena, length)
-        channel.end = <double*>(<size_t>channel.ring + length * LANES * sizeof(double))
-    return arena.used
+    cdef int64_t c, length
+    block.past.channels = <channel_t*>memory_take(memory, plan.size.channels * sizeof(channel_t))
+    block.past.summed = <channel_t**>memory_take(memory, plan.size.channels * sizeof(channel_t*))
+    for c in range(plan.size.channels):
+        channel = &block.past.channels[c] if memory.base else &unplaced
+        length = plan.past.channels[c].capacity * plan.past.phases
+        channel.sums = memory_registers(memory, MAX_PHASES)
+        channel.tree = memory_registers(memory, plan.past.channels[c].tree_size)
+        channel.ring.start = memory_registers(memory, length)
+        channel.ring.end = <double*>(<size_t>channel.ring.start + length * LANES * sizeof(double))
+
+
+cdef int64_t memory_arrange(block_t* block, char* start) noexcept nogil:
+    """Lay the block out from `start`, aligned to 64, and return its size. NULL only measures."""
+    cdef memory_t memory = memory_t(<size_t>start, 0)
+    memory_place_output(&memory, block)
+    memory_place_streams(&memory, block)
+    memory_place_kernel(&memory, block)
+    memory_place_state(&memory, block)
+    memory_place_scratch(&memory, &block.scratch, block.plan)
+    memory_place_past(&memory, block)
+    return memory.used

@@ -1,44 +1,67 @@
 # White noise for a step: the Wiener increment divided by dt.
+# Uses: register.
+
+from libc.math cimport sqrt
+from libc.stdint cimport int64_t, uint32_t, uint64_t
+
+from malcore._layout.block cimport block_t, streams_t
+from malcore._layout.code cimport BANK_NOISE
+from malcore._layout.lanes cimport LANES
+from malcore._layout.plan cimport KEY_WORDS, STREAM_WORDS, plan_t
+
 
 cdef extern from "engine/normals.h" nogil:
-    void seed_stream(uint32_t* words, const uint64_t* key, uint64_t path)
-    void draw_pair(uint32_t* words, double* first, double* second, double scale)
+    void normals_seed(uint32_t* words, const uint64_t* key, uint64_t path)
+    void normals_draw_pair(uint32_t* words, double* first, double* second, double scale)
 
 
-cdef void seed_streams(block_t* block) noexcept nogil:
+cdef inline uint32_t* noise_words(const block_t* block, int64_t stream) noexcept nogil:
+    return block.streams.words + stream * STREAM_WORDS * LANES
+
+
+cdef void noise_seed(block_t* block) noexcept nogil:
     cdef const plan_t* plan = block.plan
     cdef int64_t s
     cdef int lane
-    clear(block.noise, 3 * plan.noises)
-    block.banks[BANK_NOISE] = block.noise
-    for s in range(plan.streams):
+    register_clear(block.streams.first, plan.size.noises)
+    register_clear(block.streams.second, plan.size.noises)
+    block.kernel.banks[BANK_NOISE] = block.streams.first
+    for s in range(plan.streams.count):
         for lane in range(LANES):
-            seed_stream(block.words + 4 * s * LANES + lane, plan.stream_keys + 4 * s,
-                        block.path[lane])
+            normals_seed(
+                noise_words(block, s) + lane, plan.streams.keys + s * KEY_WORDS,
+                block.lanes.path[lane],
+            )
 
 
-cdef void draw_pairs(block_t* block) noexcept nogil:
+cdef void noise_draw_pairs(block_t* block) noexcept nogil:
     cdef const plan_t* plan = block.plan
-    cdef double scale = 1.0 / sqrt(plan.dt * plan.substeps)
-    cdef double* first
-    cdef int64_t s
-    for s in range(plan.streams):
-        first = block.noise + plan.stream_noise[s] * LANES
-        draw_pair(block.words + 4 * s * LANES, first, first + plan.noises * LANES, scale)
+    cdef double scale = 1.0 / sqrt(plan.grid.dt * plan.streams.substeps)
+    cdef int64_t s, at
+    for s in range(plan.streams.count):
+        at = plan.streams.noises[s] * LANES
+        normals_draw_pair(
+            noise_words(block, s), block.streams.first + at, block.streams.second + at, scale
+        )
 
 
-cdef inline void draw_noise(block_t* block) noexcept nogil:
-    cdef int64_t noises = block.plan.noises, _
-    cdef double* total
-    if block.plan.substeps == 1:
-        if block.step & 1 == 0:
-            draw_pairs(block)
-        block.banks[BANK_NOISE] = block.noise + (block.step & 1) * noises * LANES
-        return
-    # The increments of a finer run, added up: the same Brownian path at a coarser step.
-    total = block.banks[BANK_NOISE] = block.noise + 2 * noises * LANES
-    clear(total, noises)
-    for _ in range(block.plan.substeps // 2):
-        draw_pairs(block)
-        add_scaled(total, total, 1.0, block.noise, noises)
-        add_scaled(total, total, 1.0, block.noise + noises * LANES, noises)
+cdef void noise_add_substeps(block_t* block) noexcept nogil:
+    """The increments of a finer run, added up: the same Brownian path at a coarser step."""
+    cdef streams_t* streams = &block.streams
+    cdef int64_t noises = block.plan.size.noises, _
+    register_clear(streams.total, noises)
+    for _ in range(block.plan.streams.substeps // 2):
+        noise_draw_pairs(block)
+        register_add_scaled(streams.total, streams.total, 1.0, streams.first, noises)
+        register_add_scaled(streams.total, streams.total, 1.0, streams.second, noises)
+
+
+cdef inline void noise_draw(block_t* block) noexcept nogil:
+    if block.plan.streams.substeps > 1:
+        noise_add_substeps(block)
+        block.kernel.banks[BANK_NOISE] = block.streams.total
+    elif block.step & 1:
+        block.kernel.banks[BANK_NOISE] = block.streams.second
+    else:
+        noise_draw_pairs(block)
+        block.kernel.banks[BANK_NOISE] = block.streams.first

@@ -9,44 +9,44 @@
 #include <stdint.h>
 #include <string.h>
 
-static inline uint64_t scramble(uint64_t x) {
+static inline uint64_t normals_scramble(uint64_t x) {
     x = (x ^ (x >> 30)) * 0xbf58476d1ce4e5b9ULL;
     x = (x ^ (x >> 27)) * 0x94d049bb133111ebULL;
     return x ^ (x >> 31);
 }
 
 /* Each half of the state is a one-to-one function of the path, so no two paths share a start. */
-static inline void seed_stream(uint32_t *words, const uint64_t *key, uint64_t path) {
+static inline void normals_seed(uint32_t *words, const uint64_t *key, uint64_t path) {
     for (int half = 0; half < 2; half++) {
-        uint64_t inner = scramble(key[2 * half] + path * 0x9e3779b97f4a7c15ULL);
-        uint64_t bits = scramble(inner + key[2 * half + 1]);
+        uint64_t inner = normals_scramble(key[2 * half] + path * 0x9e3779b97f4a7c15ULL);
+        uint64_t bits = normals_scramble(inner + key[2 * half + 1]);
         words[2 * half * LANES] = (uint32_t)bits;
         words[(2 * half + 1) * LANES] = (uint32_t)(bits >> 32);
     }
 }
 
-static inline uint32_t rotate(uint32_t x, int by) { return (x << by) | (x >> (32 - by)); }
+static inline uint32_t xoshiro_rotate(uint32_t x, int by) { return (x << by) | (x >> (32 - by)); }
 
-static inline uint32_t next_word(uint32_t *s) {
-    uint32_t word = rotate(s[0] + s[3], 7) + s[0], shifted = s[1] << 9;
+static inline uint32_t xoshiro_next(uint32_t *s) {
+    uint32_t word = xoshiro_rotate(s[0] + s[3], 7) + s[0], shifted = s[1] << 9;
     s[2] ^= s[0];
     s[3] ^= s[1];
     s[1] ^= s[2];
     s[0] ^= s[3];
     s[2] ^= shifted;
-    s[3] = rotate(s[3], 11);
+    s[3] = xoshiro_rotate(s[3], 11);
     return word;
 }
 
-static inline uint32_t bits_of(float x) { uint32_t bits; memcpy(&bits, &x, 4); return bits; }
-static inline float float_of(uint32_t bits) { float x; memcpy(&x, &bits, 4); return x; }
+static inline uint32_t float_to_bits(float x) { uint32_t bits; memcpy(&bits, &x, 4); return bits; }
+static inline float float_from_bits(uint32_t bits) { float x; memcpy(&x, &bits, 4); return x; }
 
 /* -2 log(u / 2^31) for 0 < u <= 2^31: split off the exponent, leaving m within a factor sqrt 2
  * of 1, then log m = 2 artanh((m - 1) / (m + 1)) by a polynomial good to 3e-9. */
-static inline float squared_radius(float u) {
+static inline float normals_squared_radius(float u) {
     const uint32_t root_half = 0x3f3504f3u;
-    uint32_t offset = bits_of(u) - (root_half + (31u << 23));
-    float m = float_of((offset & 0x007fffffu) + root_half);
+    uint32_t offset = float_to_bits(u) - (root_half + (31u << 23));
+    float m = float_from_bits((offset & 0x007fffffu) + root_half);
     float s = (m - 1.0f) / (m + 1.0f), w = s * s;
     float series = (-4.0f - 1.33333631f * w) + w * w * (-0.79949701f - 0.598487809f * w);
     return (float)((int32_t)offset >> 23) * -1.38629436f + s * series;
@@ -54,15 +54,15 @@ static inline float squared_radius(float u) {
 
 /* Two normals a lane, times `scale`. Three short loops run faster than one long one, whose chain
  * of dependent operations would overflow the processor's window. */
-static inline void draw_pair(uint32_t *restrict words, double *restrict first,
-                             double *restrict second, double scale) {
+static inline void normals_draw_pair(uint32_t *restrict words, double *restrict first,
+                                     double *restrict second, double scale) {
     uint32_t radial[LANES], angular[LANES];
     float radius[LANES];
     for (int lane = 0; lane < LANES; lane++) {
         uint32_t s[4];
         for (int i = 0; i < 4; i++) s[i] = words[i * LANES + lane];
-        radial[lane] = next_word(s);
-        angular[lane] = next_word(s);
+        radial[lane] = xoshiro_next(s);
+        angular[lane] = xoshiro_next(s);
         for (int i = 0; i < 4; i++) words[i * LANES + lane] = s[i];
     }
     for (int lane = 0; lane < LANES; lane++) {
@@ -70,7 +70,8 @@ static inline void draw_pair(uint32_t *restrict words, double *restrict first,
         float fine = (float)(int32_t)(angular[lane] & 255u) * 0x1p-8f + 0x1p-9f;
         float u = (float)(int32_t)(radial[lane] >> 1) + fine;
         /* The angle covers half a turn; the spare bit picks which half. */
-        radius[lane] = float_of(bits_of(__builtin_sqrtf(squared_radius(u))) ^ (radial[lane] << 31));
+        uint32_t length = float_to_bits(__builtin_sqrtf(normals_squared_radius(u)));
+        radius[lane] = float_from_bits(length ^ (radial[lane] << 31));
     }
     for (int lane = 0; lane < LANES; lane++) {
         /* Sine and cosine of x pi / 2 on [-1, 1], to 5e-8. */

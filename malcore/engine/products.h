@@ -1,4 +1,4 @@
-/* Sums of products for the delay filters. Each lane adds its terms in the same order and with
+/* Sums of products for the delays' weights. Each lane adds its terms in the same order and with
  * the same rounding in a block as alone. */
 #ifndef MALCORE_PRODUCTS_H
 #define MALCORE_PRODUCTS_H
@@ -26,8 +26,9 @@
  * old value if `adding`. 4 divides `rows`. In a `triangular` matrix, terms with i + k >= terms
  * are zero, and most are skipped. */
 static void __attribute__((noinline))
-multiply(double *restrict target, const double *restrict matrix, const double *restrict source,
-         int64_t rows, int64_t terms, int adding, int triangular) {
+matrix_product(double *restrict target, const double *restrict matrix,
+               const double *restrict source, int64_t rows, int64_t terms, int adding,
+               int triangular) {
     for (int64_t i = 0; i < rows; i += 4) {
         const double *end = matrix + i + (triangular ? terms - i : terms) * rows;
 #if LANES == 1

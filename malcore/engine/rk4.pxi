@@ -1,66 +1,45 @@
 # The classical Runge-Kutta method, order 4, with its continuous extension of order 3.
+# Uses: register, kernel, delay, guard, loop.
 #
 # Each step stores the channels at its own start, middle and end. No later look-up then reaches
 # across a grid point, which is where the kinks and jumps born at t0 travel.
 
-cdef inline void rk4_step(block_t* block) noexcept nogil:
-    """Put the next state in `other`, and the state at the middle of the step in `y`."""
-    cdef const plan_t* plan = block.plan
-    cdef int phase
-    if not block.whole_step:
-        rk4_stages(block)
-        return
-    if block.gathered_count or plan.reads_clock:
-        for phase in range(3):
-            gather(block, phase)
-            write_clock(block.banks[BANK_CLOCK] + 2 * phase * LANES, plan, block.step, 0.5 * phase)
-    if block.whole_step(
-        block.banks, block.x, block.y, block.other, block.k, block.floors, plan.dt, plan.sixth
-    ):
-        inspect(block, block.other, block.step + 1)
+from libc.stdint cimport int64_t
+
+from malcore._layout.block cimport block_t, state_t
+from malcore._layout.code cimport (
+    BANK_CLOCK,
+    CLOCK_READINGS,
+    PHASE_END,
+    PHASE_MIDDLE,
+    PHASE_START,
+    SECTION_FIRST,
+    SECTION_RECORD,
+    SECTION_STAGE,
+)
+from malcore._layout.lanes cimport LANES, MASK_NONE, VECS, mask, mask_any, vec, vec_outside
+from malcore._layout.plan cimport plan_t
 
 
-cdef void rk4_stages(block_t* block) noexcept nogil:
-    """The general step. native/whole_step.py repeats its arithmetic: change both together."""
-    cdef const plan_t* plan = block.plan
-    cdef int64_t n = plan.states, step = block.step, i
-    cdef double dt = plan.dt
-    gather(block, 0)
-    set_clock(block, step, 0.0)
-    evaluate(block, SECTION_FIRST + block.implicit[0], 0, block.x, block.k[0])
-    gather(block, 1)
-    gather(block, 2)
-    set_clock(block, step, 0.5)
-    for i in range(2):
-        add_scaled(block.y, block.x, 0.5 * dt, block.k[i], n)
-        evaluate(block, SECTION_STAGE + block.implicit[1], 1, block.y, block.k[i + 1])
-    set_clock(block, step, 1.0)
-    add_scaled(block.y, block.x, dt, block.k[2], n)
-    evaluate(block, SECTION_STAGE + block.implicit[2], 2, block.y, block.k[3])
-    if rk4_combine(block):
-        inspect(block, block.other, step + 1)
-    if plan.channels:
-        evaluate(block, SECTION_RECORD + block.implicit[2], 2, block.other, block.result)
-        if plan.clip:
-            clip_interpolated(block)
-        set_clock(block, step, 0.5)
-        evaluate(block, SECTION_RECORD + block.implicit[1], 1, block.y, block.result)
+cdef enum:
+    RK4_PHASES = 3
 
 
 cdef inline bint rk4_combine(block_t* block) noexcept nogil:
-    cdef const vec* x = <vec*>block.x
-    cdef const vec* k1 = <vec*>block.k[0]
-    cdef const vec* k2 = <vec*>block.k[1]
-    cdef const vec* k3 = <vec*>block.k[2]
-    cdef const vec* k4 = <vec*>block.k[3]
-    cdef const vec* floors = <vec*>block.floors
-    cdef vec* following = <vec*>block.other
-    cdef vec* middle = <vec*>block.y
-    cdef double sixth = block.plan.sixth, quarter_sixth = 0.25 * sixth
+    """Fill the following state and the middle one, and say whether the first is out of bounds."""
+    cdef const vec* x = <vec*>block.state.now
+    cdef const vec* k1 = <vec*>block.state.slopes[0]
+    cdef const vec* k2 = <vec*>block.state.slopes[1]
+    cdef const vec* k3 = <vec*>block.state.slopes[2]
+    cdef const vec* k4 = <vec*>block.state.slopes[3]
+    cdef const vec* floors = <vec*>block.guard.floors
+    cdef vec* following = <vec*>block.state.following
+    cdef vec* middle = <vec*>block.state.middle
+    cdef double sixth = block.plan.grid.sixth, quarter_sixth = 0.25 * sixth
     cdef mask outside = MASK_NONE
     cdef vec start, first, inner, last, value
     cdef int64_t i
-    for i in range(block.plan.states * VECS):
+    for i in range(block.plan.size.states * VECS):
         start = x[i]
         first = k1[i]
         inner = k2[i] + k3[i]
@@ -71,23 +50,77 @@ cdef inline bint rk4_combine(block_t* block) noexcept nogil:
     return mask_any(outside)
 
 
-cdef void clip_interpolated(block_t* block) noexcept nogil:
-    """The cubic can dip below zero between two states that were clipped."""
-    cdef int64_t i
-    for i in range(block.plan.states * LANES):
-        if block.y[i] < block.floors[i]:
-            block.y[i] = block.floors[i]
+cdef void rk4_step_by_stages(block_t* block) noexcept nogil:
+    """The general step. native/whole_step.py repeats its arithmetic: change both together."""
+    cdef const plan_t* plan = block.plan
+    cdef state_t* state = &block.state
+    cdef double* stage = block.scratch.stage
+    cdef int64_t states = plan.size.states, step = block.step, i
+    cdef double dt = plan.grid.dt
+    delay_sum(block, PHASE_START)
+    kernel_set_clock(block, step, 0.0)
+    kernel_evaluate(block, SECTION_FIRST, PHASE_START, state.now, state.slopes[0])
+    delay_sum(block, PHASE_MIDDLE)
+    delay_sum(block, PHASE_END)
+    kernel_set_clock(block, step, 0.5)
+    for i in range(2):
+        register_add_scaled(stage, state.now, 0.5 * dt, state.slopes[i], states)
+        kernel_evaluate(block, SECTION_STAGE, PHASE_MIDDLE, stage, state.slopes[i + 1])
+    kernel_set_clock(block, step, 1.0)
+    register_add_scaled(stage, state.now, dt, state.slopes[2], states)
+    kernel_evaluate(block, SECTION_STAGE, PHASE_END, stage, state.slopes[3])
+    if rk4_combine(block):
+        guard_inspect(block, state.following, step + 1)
+    if plan.size.channels:
+        kernel_evaluate(block, SECTION_RECORD, PHASE_END, state.following, NULL)
+        if plan.guard.clip:
+            guard_clip(block, state.middle)
+        kernel_set_clock(block, step, 0.5)
+        kernel_evaluate(block, SECTION_RECORD, PHASE_MIDDLE, state.middle, NULL)
 
 
-cdef void rk4_interpolate(block_t* block, double theta) noexcept nogil:
-    """Put in `y` the state at a fraction `theta` of the step just taken."""
-    cdef double dt = block.plan.dt, square = theta * theta, cube = 2.0 / 3.0 * square * theta
+cdef void rk4_prepare_whole_step(block_t* block) noexcept nogil:
+    cdef double* clock = block.kernel.banks[BANK_CLOCK]
+    cdef int phase
+    for phase in range(RK4_PHASES):
+        delay_sum(block, phase)
+        kernel_write_clock(
+            clock + phase * CLOCK_READINGS * LANES, &block.plan.grid, block.step, 0.5 * phase
+        )
+
+
+cdef inline void rk4_step(block_t* block) noexcept nogil:
+    cdef const plan_t* plan = block.plan
+    cdef state_t* state = &block.state
+    if not block.kernel.whole_step:
+        rk4_step_by_stages(block)
+        return
+    if block.past.summed_count or plan.kernel.reads_clock:
+        rk4_prepare_whole_step(block)
+    if block.kernel.whole_step(
+        block.kernel.banks, state.now, state.middle, state.following, state.slopes,
+        block.guard.floors, plan.grid.dt, plan.grid.sixth,
+    ):
+        guard_inspect(block, state.following, block.step + 1)
+
+
+cdef inline void rk4_interpolate(
+    const block_t* block, double theta, double* state, int64_t stride
+) noexcept nogil:
+    cdef const vec* x = <vec*>block.state.previous
+    cdef const vec* k1 = <vec*>block.state.slopes[0]
+    cdef const vec* k2 = <vec*>block.state.slopes[1]
+    cdef const vec* k3 = <vec*>block.state.slopes[2]
+    cdef const vec* k4 = <vec*>block.state.slopes[3]
+    cdef double dt = block.plan.grid.dt, square = theta * theta, cube = 2.0 / 3.0 * square * theta
     cdef double first = dt * (theta - 1.5 * square + cube)
     cdef double inner = dt * (square - cube), last = dt * (cube - 0.5 * square)
     cdef int64_t i
-    for i in range(block.plan.states * LANES):
-        block.y[i] = block.other[i] + (
-            first * block.k[0][i] + inner * (block.k[1][i] + block.k[2][i]) + last * block.k[3][i]
-        )
-    if block.plan.clip:
-        clip_interpolated(block)
+    for i in range(block.plan.size.states * VECS):
+        (<vec*>state)[i * stride] = x[i] + (first * k1[i] + inner * (k2[i] + k3[i]) + last * k4[i])
+    if block.plan.guard.clip:
+        guard_clip(block, state)
+
+
+cdef void rk4_take_steps(block_t* block, int64_t stop) noexcept nogil:
+    loop_take_steps(block, stop, RK4_PHASES, rk4_step, rk4_interpolate)

@@ -1,7 +1,6 @@
 /* The tape interpreter: one dispatch an instruction, then a vector loop over the lanes.
  *
- * An instruction is nine integers: the opcode, then (bank, index) of the result and of three
- * operands. The build writes tape_cases.h from the table in operations.py. */
+ * The build writes tape_cases.h from the table in operations.py. */
 #ifndef MALCORE_TAPE_H
 #define MALCORE_TAPE_H
 
@@ -9,26 +8,20 @@
 #include <stdint.h>
 #include <string.h>
 
+#include "instructions.h"
 #include "lanes.h"
 
-/* The tables lie end to end; table i is data[starts[i]] to data[starts[i + 1]], never empty. */
-typedef struct {
-    const double *data;
-    const int64_t *starts;
-    int64_t count;
-} tables_t;
-
-static inline int64_t within(double x, int64_t count) {
+static inline int64_t table_clamp(double x, int64_t count) {
     return x >= 1.0 ? (x < (double)count ? (int64_t)x : count - 1) : 0;
 }
 
 static inline double table_pick(const tables_t *tables, double which, double index) {
-    const int64_t *start = tables->starts + within(which, tables->count);
-    return tables->data[start[0] + within(index, start[1] - start[0])];
+    const int64_t *start = tables->starts + table_clamp(which, tables->count);
+    return tables->data[start[0] + table_clamp(index, start[1] - start[0])];
 }
 
 static inline double table_search(const tables_t *tables, double which, double x) {
-    const int64_t *start = tables->starts + within(which, tables->count);
+    const int64_t *start = tables->starts + table_clamp(which, tables->count);
     const double *entries = tables->data + start[0];
     int64_t found = 0;
     for (int64_t left = start[1] - start[0]; left > 1; left -= left / 2)
@@ -36,17 +29,18 @@ static inline double table_search(const tables_t *tables, double which, double x
     return (double)found;
 }
 
-static inline int same_in_all_lanes(const double *x) {
+static inline int tape_is_uniform(const double *x) {
     return LANES == 1 || memcmp(x, x + 1, (LANES - 1) * sizeof(double)) == 0;
 }
 
-#define OPERAND(k) (banks[code[2 * (k) + 1]] + (int64_t)code[2 * (k) + 2] * LANES)
+#define AT(place) (banks[(place).bank] + (int64_t)(place).index * LANES)
+#define OPERAND(k) AT(code->operands[k])
 
 #define VECTOR_CASE(opcode, arity, expression)                                                    \
     case opcode: {                                                                                \
-        vec *result = (vec *)OPERAND(0);                                                          \
-        const vec *x = (vec *)OPERAND(1), *y = arity > 1 ? (vec *)OPERAND(2) : x,                 \
-                  *z = arity > 2 ? (vec *)OPERAND(3) : x;                                         \
+        vec *result = (vec *)AT(code->result);                                                    \
+        const vec *x = (vec *)OPERAND(0), *y = arity > 1 ? (vec *)OPERAND(1) : x,                 \
+                  *z = arity > 2 ? (vec *)OPERAND(2) : x;                                         \
         for (int v = 0; v < VECS; v++) {                                                          \
             vec a = x[v], b = y[v], c = z[v];                                                     \
             (void)b, (void)c;                                                                     \
@@ -58,9 +52,9 @@ static inline int same_in_all_lanes(const double *x) {
 /* A function of time alone is the same in every lane, and is called once. */
 #define SCALAR_CASE(opcode, arity, expression)                                                    \
     case opcode: {                                                                                \
-        double *result = OPERAND(0);                                                              \
-        const double *x = OPERAND(1), *y = arity > 1 ? OPERAND(2) : x;                            \
-        int distinct = same_in_all_lanes(x) && (arity == 1 || same_in_all_lanes(y)) ? 1 : LANES;  \
+        double *result = AT(code->result);                                                        \
+        const double *x = OPERAND(0), *y = arity > 1 ? OPERAND(1) : x;                            \
+        int distinct = tape_is_uniform(x) && (arity == 1 || tape_is_uniform(y)) ? 1 : LANES;      \
         for (int lane = 0; lane < distinct; lane++) {                                             \
             double a = x[lane], b = y[lane];                                                      \
             (void)b;                                                                              \
@@ -71,9 +65,9 @@ static inline int same_in_all_lanes(const double *x) {
         break;                                                                                    \
     }
 
-static void run_tape(const int32_t *code, int64_t count, double *const *banks,
+static void tape_run(const instruction_t *code, int64_t count, double *const *banks,
                      const tables_t *tables) {
-    for (; count > 0; count--, code += 9) switch (code[0]) {
+    for (; count > 0; count--, code++) switch (code->opcode) {
 #include "tape_cases.h"
         default: __builtin_unreachable();
     }

@@ -1,80 +1,121 @@
-# Long filters as a tree of blocks of steps: a fast multipole method in time (see tree.py).
+# The fast sum over long weights: a multipole method in time, on spans of steps (see tree.py).
+# Uses: register, ring.
 #
-# A channel's tree holds, in order: the current leaf's sums, one set of polynomial coefficients a
-# level, and each level's ring of moments. All are functions of the raw ring and the step alone.
+# A channel's tree holds the current leaf's sums, then for each level a polynomial and the moments
+# of its latest spans. All are functions of the ring and the step alone.
 
-# Added to a step to number the blocks of the history from above zero.
-cdef int64_t STEP_BIAS = (<int64_t>1) << 44
+from libc.stdint cimport int64_t
 
-
-cdef inline double* slot(const channel_t* channel, int phases, int64_t step) noexcept nogil:
-    return channel.ring + (step + STEP_BIAS) * phases * LANES % (channel.end - channel.ring)
-
-
-cdef inline double* leaf_values(const channel_t* channel, int phases, int64_t leaf) noexcept nogil:
-    return slot(channel, phases, leaf * LEAF - STEP_BIAS)
+from malcore._layout.block cimport channel_t
+from malcore._layout.lanes cimport LANES, matrix_product
+from malcore._layout.weights cimport LEAF, ORDER, coupling_t, level_t, tree_t
 
 
-cdef inline double* moments(const channel_t* channel, int64_t level, int64_t index) noexcept nogil:
-    cdef const filter_t* f = channel.filter
-    return channel.tree + (f.moment_start[level] + index % f.moment_blocks[level] * ORDER) * LANES
+cdef inline int64_t tree_leaf_of(int64_t step) noexcept nogil:
+    return (step + RING_BIAS) // LEAF
 
 
-cdef void summarise_leaf(channel_t* channel, int phases, int64_t leaf) noexcept nogil:
-    """Form the moments of a finished leaf, and of every block that ends with it."""
-    cdef const filter_t* f = channel.filter
-    cdef double* target = moments(channel, 0, leaf)
-    cdef int64_t level = 1, index = leaf
-    multiply(
-        target, f.analyse, leaf_values(channel, phases, leaf), ORDER, LEAF * phases, False, False
+cdef inline bint tree_starts_leaf(int64_t step) noexcept nogil:
+    return step & (LEAF - 1) == 0
+
+
+cdef inline double* tree_sum(
+    const channel_t* channel, int phases, int64_t step, int phase
+) noexcept nogil:
+    """What all earlier leaves add to the sum at one phase of a step of the current leaf."""
+    return channel.tree + ((step & (LEAF - 1)) * phases + phase) * LANES
+
+
+cdef inline double* tree_values(const channel_t* channel, int phases, int64_t leaf) noexcept nogil:
+    return ring_slot(&channel.ring, phases, leaf * LEAF - RING_BIAS)
+
+
+cdef inline double* tree_polynomial(const channel_t* channel, int64_t level) noexcept nogil:
+    return channel.tree + channel.weights.tree.level[level].polynomial * LANES
+
+
+cdef inline double* tree_moments(
+    const channel_t* channel, int64_t level, int64_t span
+) noexcept nogil:
+    cdef const level_t* kept = &channel.weights.tree.level[level]
+    return channel.tree + (kept.moments + span % kept.spans * ORDER) * LANES
+
+
+cdef inline bint tree_applies(const coupling_t* coupling, int64_t span) noexcept nogil:
+    return coupling.parities >> (span & 1) & 1
+
+
+cdef void tree_summarise(channel_t* channel, int phases, int64_t leaf) noexcept nogil:
+    """Form the moments of a finished leaf, and of every span that ends with it."""
+    cdef const tree_t* tree = &channel.weights.tree
+    cdef int64_t level = 1, span = leaf
+    matrix_product(
+        tree_moments(channel, 0, leaf), tree.analyse, tree_values(channel, phases, leaf),
+        ORDER, LEAF * phases, adding=False, triangular=False,
     )
-    while level < f.levels and index & 1:
-        multiply(
-            moments(channel, level, index >> 1), f.merge, moments(channel, level - 1, index - 1),
-            ORDER, 2 * ORDER, False, False,
+    while level < tree.levels and span & 1:
+        matrix_product(
+            tree_moments(channel, level, span >> 1), tree.merge,
+            tree_moments(channel, level - 1, span - 1),
+            ORDER, 2 * ORDER, adding=False, triangular=False,
         )
         level += 1
-        index >>= 1
+        span >>= 1
 
 
-cdef void expand_leaf(channel_t* channel, int phases, int64_t leaf, bint afresh) noexcept nogil:
+cdef void tree_expand(channel_t* channel, int phases, int64_t leaf, bint afresh) noexcept nogil:
     """Form the sums for every step of `leaf` from all earlier leaves."""
-    cdef const filter_t* f = channel.filter
+    cdef const tree_t* tree = &channel.weights.tree
     cdef const coupling_t* coupling
     cdef int size = LEAF * phases
-    cdef double* target
-    cdef int64_t level, index, i
-    for level in range(f.levels - 1, -1, -1):
-        index = leaf >> level
-        if index << level != leaf and not afresh:
+    cdef double* polynomial
+    cdef int64_t level, span, i
+    for level in range(tree.levels - 1, -1, -1):
+        span = leaf >> level
+        if span << level != leaf and not afresh:
             continue
-        target = channel.tree + (size + level * ORDER) * LANES
-        if level + 1 < f.levels:
-            multiply(
-                target, f.split + (index & 1) * ORDER * ORDER, target + ORDER * LANES,
-                ORDER, ORDER, False, False,
+        polynomial = tree_polynomial(channel, level)
+        if level + 1 < tree.levels:
+            matrix_product(
+                polynomial, tree.split + (span & 1) * ORDER * ORDER,
+                tree_polynomial(channel, level + 1), ORDER, ORDER, adding=False, triangular=False,
             )
         else:
-            clear(target, ORDER)
-        for i in range(f.first_coupling[level], f.first_coupling[level + 1]):
-            coupling = &f.couplings[i]
-            if coupling.parities >> (index & 1) & 1:
-                multiply(
-                    target, coupling.matrix, moments(channel, level, index - coupling.offset),
-                    ORDER, ORDER, True, True,
+            register_clear(polynomial, ORDER)
+        for i in range(tree.level[level].couplings.count):
+            coupling = &tree.level[level].couplings.items[i]
+            if tree_applies(coupling, span):
+                matrix_product(
+                    polynomial, coupling.matrix,
+                    tree_moments(channel, level, span - coupling.offset),
+                    ORDER, ORDER, adding=True, triangular=True,
                 )
-    multiply(channel.tree, f.synthesise, channel.tree + size * LANES, size, ORDER, False, False)
-    for i in range(f.first_coupling[f.levels], f.first_coupling[f.levels + 1]):
-        coupling = &f.couplings[i]
-        if coupling.parities >> (leaf & 1) & 1:
-            multiply(
-                channel.tree, coupling.matrix, leaf_values(channel, phases, leaf - coupling.offset),
-                size, size, True, False,
+    matrix_product(
+        channel.tree, tree.synthesise, tree_polynomial(channel, 0),
+        size, ORDER, adding=False, triangular=False,
+    )
+    for i in range(tree.near.count):
+        coupling = &tree.near.items[i]
+        if tree_applies(coupling, leaf):
+            matrix_product(
+                channel.tree, coupling.matrix, tree_values(channel, phases, leaf - coupling.offset),
+                size, size, adding=True, triangular=False,
             )
 
 
-cdef void rebuild_tree(channel_t* channel, int phases, int64_t step) noexcept nogil:
-    cdef int64_t current = (step + STEP_BIAS) // LEAF, leaf
-    for leaf in range((step + STEP_BIAS - channel.filter.window) // LEAF, current):
-        summarise_leaf(channel, phases, leaf)
-    expand_leaf(channel, phases, current, True)
+cdef void tree_enter_leaf(channel_t* channel, int phases, int64_t step) noexcept nogil:
+    if channel.weights.tree.levels:
+        tree_summarise(channel, phases, tree_leaf_of(step) - 1)
+        tree_expand(channel, phases, tree_leaf_of(step), afresh=False)
+
+
+cdef void tree_rebuild(channel_t* channel, int phases, int64_t step) noexcept nogil:
+    cdef int64_t leaf
+    if channel.weights.tree.levels:
+        for leaf in range(tree_leaf_of(step - channel.weights.window), tree_leaf_of(step)):
+            tree_summarise(channel, phases, leaf)
+        tree_expand(channel, phases, tree_leaf_of(step), afresh=True)
+
+
+cdef inline void tree_scale(channel_t* channel, const double* factors) noexcept nogil:
+    register_scale(channel.tree, factors, channel.weights.tree.size)

@@ -17,15 +17,23 @@ import warnings
 from functools import cache
 from pathlib import Path
 
-from malcore._core import Kernel, Program, simd_level
 from malcore._version import __version__
+from malcore.kernel import Kernel
 from malcore.native.source import c_source
-from malcore.targets import ARITHMETIC_FLAGS, SIMD_FLAGS
+from malcore.program import Program
+from malcore.simd import simd_level
+from malcore.targets import ARITHMETIC_FLAGS, SIMD_FLAGS, SINGLE_LANE_FLAGS
 
 _COMPILE_SECONDS = 600
 _CHECKSUM_BYTES = 32
 _MOST_ENTRIES = 2000
-_SHAPING_FILES = ("operations.py", "targets.py", "engine/lanes.h", "_layout.pxd")
+_SHAPING_FILES = (
+    "operations.py",
+    "targets.py",
+    "engine/lanes.h",
+    "instructions.py",
+    "_layout/code.pxd",
+)
 
 
 class NativeUnavailable(ValueError, RuntimeError):
@@ -72,7 +80,7 @@ def compiled_kernel(program: Program, lanes: int) -> Kernel:
         entry.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         _check_private(entry.parent)
         with tempfile.TemporaryDirectory(dir=entry.parent, prefix="build-") as directory:
-            library = _compile(compiler, c_source(program, lanes), Path(directory))
+            library = _compile(compiler, c_source(program, lanes), lanes, Path(directory))
             kernel = Kernel(program, lanes, library)
             content = library.read_bytes()
             finished = Path(directory, "entry")
@@ -136,9 +144,11 @@ def _compiler() -> list[str]:
     raise NativeUnavailable("there is no C compiler on PATH: install gcc or clang")
 
 
-def _compile(compiler: list[str], source: str, directory: Path) -> Path:
+def _compile(compiler: list[str], source: str, lanes: int, directory: Path) -> Path:
     (directory / "kernel.c").write_text(source)
     flags = ["-O2", "-shared", "-fPIC", *ARITHMETIC_FLAGS, *SIMD_FLAGS[simd_level()]]
+    if lanes == 1:
+        flags += SINGLE_LANE_FLAGS
     if len(compiler) > 1:
         # Later flags win, and a kernel must give the tape's bits whatever CC asks for.
         flags = ["-fno-fast-math", "-fno-unsafe-math-optimizations", *flags]

@@ -1,20 +1,12 @@
-"""Tape code as the statements of one C function, which loops over a register's vectors."""
+"""Instructions as the statements of one C function, which loops over a register's vectors."""
 
-from malcore._core import Bank
-from malcore.operations import OPERATIONS
-
-Instruction = list[int]
-Operand = tuple[int, int]
-
-
-def operands(instruction: Instruction) -> list[Operand]:
-    """The result, then the operands."""
-    arity = OPERATIONS[instruction[0]].arity
-    return [(instruction[2 * k + 1], instruction[2 * k + 2]) for k in range(arity + 1)]
+from malcore.instructions import Instruction, Place
+from malcore.operations import OPCODES, OPERATIONS
+from malcore.program import Bank, phase_stride
 
 
 def compilable(instruction: Instruction) -> bool:
-    return OPERATIONS[instruction[0]].form == "vector"
+    return OPERATIONS[OPCODES[instruction.name]].form == "vector"
 
 
 def element(array: str, index: int) -> str:
@@ -38,38 +30,36 @@ class Function:
     def do(self, statement: str) -> None:
         self._statements.append(f"{statement};")
 
-    def memory(self, operand: Operand, phase: int = 0) -> str:
+    def memory(self, operand: Place, phase: int = 0) -> str:
         bank, index = operand
         self._banks.add(bank)
-        stride = 2 if bank == Bank.CLOCK else bank >= Bank.OWN
-        return element(f"b{bank}", index + stride * phase)
+        return element(f"b{bank}", index + phase_stride(bank) * phase)
 
     def inline(
         self,
         code: list[Instruction],
-        held: dict[Operand, str],
-        stored: set[Operand],
+        held: dict[Place, str],
+        stored: set[Place],
         phase: int = 0,
-    ) -> dict[Operand, str]:
+    ) -> dict[Place, str]:
         """Add `code`, given the variables that hold some operands, and return them updated.
 
         Only the results in `stored` go to memory.
         """
-        last_write = {operands(words)[0]: i for i, words in enumerate(code)}
-        for i, words in enumerate(code):
-            result, *read = operands(words)
+        last_write = {instruction.result: i for i, instruction in enumerate(code)}
+        for i, (name, result, read) in enumerate(code):
             for operand in read:
                 if operand not in held:
                     held[operand] = self.let(self.memory(operand, phase))
             arguments = ", ".join(held[operand] for operand in read)
-            held[result] = self.let(f"op_{OPERATIONS[words[0]].name}({arguments})")
+            held[result] = self.let(f"op_{name}({arguments})")
             if last_write[result] == i and result in stored:
                 self.do(f"{self.memory(result, phase)} = {held[result]}")
         return held
 
     def loop(self) -> str:
         pointers = [
-            f"vec *b{bank} = (vec *)(banks[{bank}] + {self._shift if bank >= Bank.OWN else 0});"
+            f"vec *b{bank} = (vec *)(banks[{bank}] + {self._shift if bank >= Bank.PRESENT else 0});"
             for bank in sorted(self._banks)
         ]
         return "\n".join([*pointers, "for (int64 v = 0; v < VECS; v++) {", *self._statements, "}"])

@@ -5,10 +5,12 @@ from functools import cache
 from itertools import groupby
 from pathlib import Path
 
-from malcore._core import Bank, Program, Section, simd_level
-from malcore.native.function import Function, Instruction, Operand, compilable, operands
+from malcore.instructions import Instruction, Place, decode
+from malcore.native.function import Function, compilable
 from malcore.native.whole_step import whole_step
 from malcore.operations import OPERATIONS
+from malcore.program import Bank, Program, Section
+from malcore.simd import simd_level
 
 # Compile time grows faster than a function's length, so long sections are cut into pieces.
 _LONGEST_PIECE = 250
@@ -28,12 +30,12 @@ def _prelude() -> str:
 
 
 def c_source(program: Program, lanes: int) -> str:
-    """The library that `malcore.Kernel` links: see there for what it exports."""
+    """The library that `malcore.kernel.Kernel` links: see there for what it exports."""
     functions: dict[str, str] = {}
     lists = []
     for number, section in enumerate(program.sections[: Section.SETUP]):
         entries = []
-        for code, stored in _pieces(section.tolist()):
+        for code, stored in _pieces(decode(section)):
             name = "0"
             if compilable(code[0]):
                 body = Function("shift")
@@ -52,21 +54,20 @@ def c_source(program: Program, lanes: int) -> str:
     ])  # fmt: skip
 
 
-def _pieces(section: list[Instruction]) -> Iterator[tuple[list[Instruction], set[Operand]]]:
+def _pieces(section: list[Instruction]) -> Iterator[tuple[list[Instruction], set[Place]]]:
     """Runs of code to compile or to leave on the tape, each with the results it must store."""
     pieces = []
     for _, group in groupby(section, compilable):
         run = list(group)
         pieces += [run[i : i + _LONGEST_PIECE] for i in range(0, len(run), _LONGEST_PIECE)]
-    live: set[Operand] = set()
+    live: set[Place] = set()
     handed_on = []
     for piece in reversed(pieces):
-        written = {operands(words)[0] for words in piece}
+        written = {instruction.result for instruction in piece}
         handed_on.append(
             {place for place in written if place[0] != Bank.REGISTERS or place in live}
         )
-        for words in reversed(piece):
-            result, *read = operands(words)
+        for _, result, read in reversed(piece):
             live.discard(result)
             live.update(read)
     return zip(pieces, reversed(handed_on), strict=True)

@@ -4,17 +4,20 @@ It does the arithmetic of engine/rk4.pxi, operation for operation, for the usual
 program that calls no library function, and no lag shorter than a step.
 """
 
-from malcore._core import Bank, Program, Section
-from malcore.native.function import Function, Operand, compilable, element, operands
+from malcore.instructions import Instruction, Place, decode
+from malcore.native.function import Function, compilable, element
+from malcore.program import Bank, Program, Section
 
 # A longer one no longer fits the processor's registers, and gains nothing.
 _MOST_INSTRUCTIONS = 120
+
+_START, _MIDDLE, _END = range(3)  # the phases of a step
 
 
 def whole_step(program: Program) -> str:
     """The C text of ``malcore_rk4_step``, or nothing if the program does not suit it."""
     first, stage, record = (
-        program.sections[s].tolist() for s in (Section.FIRST, Section.STAGE, Section.RECORD)
+        decode(program.sections[s]) for s in (Section.FIRST, Section.STAGE, Section.RECORD)
     )
     states = range(program.states)
     if (
@@ -24,10 +27,10 @@ def whole_step(program: Program) -> str:
         return ""
     body = Function()
 
-    def evaluate(code: list[list[int]], state: list[str], phase: int) -> list[str]:
-        written = {operands(words)[0] for words in code}
+    def evaluate(code: list[Instruction], state: list[str], phase: int) -> list[str]:
+        written = {instruction.result for instruction in code}
         channels = {operand for operand in written if operand[0] >= Bank.CHANNELS}
-        held: dict[Operand, str] = {(Bank.STATE, i): name for i, name in enumerate(state)}
+        held: dict[Place, str] = {(Bank.STATE, i): name for i, name in enumerate(state)}
         body.inline(code, held, channels, phase)
         return [held.get((Bank.RESULT, i), "VEC_SPLAT(0.0)") for i in states]
 
@@ -38,8 +41,10 @@ def whole_step(program: Program) -> str:
         return names
 
     x = [body.let(element("x", i)) for i in states]
-    slopes = [keep("k0", evaluate(first, x, 0))]
-    for number, (factor, phase) in enumerate((("half", 1), ("half", 1), ("dt", 2)), 1):
+    slopes = [keep("k0", evaluate(first, x, _START))]
+    for number, (factor, phase) in enumerate(
+        (("half", _MIDDLE), ("half", _MIDDLE), ("dt", _END)), 1
+    ):
         y = [body.let(f"{x[i]} + {factor} * {slopes[-1][i]}") for i in states]
         slopes.append(keep(f"k{number}", evaluate(stage, y, phase)))
     k1, k2, k3, k4 = slopes
@@ -53,8 +58,8 @@ def whole_step(program: Program) -> str:
     )
     for i in states:
         body.do(f"outside |= vec_outside({following[i]}, {element('floors', i)})")
-    evaluate(record, following, 2)
-    evaluate(record, middle, 1)
+    evaluate(record, following, _END)
+    evaluate(record, middle, _MIDDLE)
     return "\n".join([
         "int malcore_rk4_step(double **banks, const vec *x, vec *middle, vec *following, vec **k,",
         "                     const vec *floors, double dt, double sixth) {",

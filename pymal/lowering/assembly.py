@@ -3,16 +3,10 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
-import numpy as np
-from numpy.typing import NDArray
-
-from malcore._core import Bank
-from malcore.operations import OPCODES
+from malcore.instructions import Code, Instruction, Place, encode
+from malcore.program import Bank
 from pymal.symbolic import graph
 from pymal.symbolic.graph import Node
-
-Place = tuple[int, int]
-"""A bank and an index into it."""
 
 Assignments = Sequence[tuple[Place, Node]]
 
@@ -34,7 +28,7 @@ def hoistable(roots: Iterable[Node]) -> list[Node]:
 
 def assemble(
     assignments: Assignments, known: Mapping[Node, Place], first_scratch: int
-) -> tuple[NDArray[np.int32], int]:
+) -> tuple[Code, int]:
     """Code that puts each node in its place, and the number of registers that it needs."""
     steps = _instructions([node for _, node in assignments], known)
     last_read = {arg: position for position, (_, _, args) in enumerate(steps) for arg in args}
@@ -52,12 +46,12 @@ def assemble(
             free.append((Bank.REGISTERS, registers))
             registers += 1
         placed[node] = homes.get(node) or free.pop()
-        code.append(_encode(op, placed[node], operands))
+        code.append(Instruction(op, placed[node], operands))
     for place, node in assignments:
         source = known.get(node) or placed[node]
         if source != place:
-            code.append(_encode("positive", place, [source]))
-    return np.array(code, dtype=np.int32).reshape(-1, 9), registers
+            code.append(Instruction("positive", place, [source]))
+    return encode(code), registers
 
 
 def _instructions(
@@ -75,7 +69,3 @@ def _instructions(
                 steps[node] = (node, pair, (*steps.pop(arg)[2], node.args[1 - position]))
                 break
     return list(steps.values())
-
-
-def _encode(op: str, result: Place, operands: list[Place]) -> tuple[int, ...]:
-    return (OPCODES[op], *result, *operands[0], *operands[len(operands) // 2], *operands[-1])

@@ -3,8 +3,9 @@
 import threading
 from typing import NamedTuple
 
-from malcore._core import Kernel, Program, Section
-from malcore.operations import OPERATIONS
+from malcore.instructions import operations_in
+from malcore.kernel import Kernel
+from malcore.program import Program, Section
 from pymal.caching import kept_by_arguments
 from pymal.errors import InputError
 from pymal.lowering.program import Lowered
@@ -19,7 +20,7 @@ class Work(NamedTuple):
     passes: int
 
 
-EULER_WORK = Work((Section.EULER,), 1)
+EULER_WORK = Work((Section.NOISY,), 1)
 RK4_WORK = Work((Section.STAGE,) * 4 + (Section.RECORD,) * 2, 3)
 
 
@@ -83,9 +84,11 @@ class Kernels:
 
 
 def _cost(program: Program, lanes: int, work: Work) -> Cost:
-    opcodes = [op for section in work.sections for op in program.sections[section][:, 0].tolist()]
-    calls = sum(OPERATIONS[op].form != "vector" for op in opcodes)
-    tape = (2e-9 if lanes == 1 else 3e-9) * len(opcodes)
+    operations = [
+        op for section in work.sections for op in operations_in(program.sections[section])
+    ]
+    calls = sum(op.form != "vector" for op in operations)
+    tape = (2e-9 if lanes == 1 else 3e-9) * len(operations)
     each_lane = 2e-8 * calls + 1e-9 * (program.states * work.passes + program.noises)
     return Cost(tape, 2e-8 + tape + lanes * each_lane)
 

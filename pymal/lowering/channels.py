@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from malcore._core import Bank
+from malcore.program import channel_sum, present_weight
 from pymal.language.system import System
 from pymal.symbolic import graph
 from pymal.symbolic.graph import DelayTerm, Node, apply
@@ -20,7 +20,7 @@ class Channel(NamedTuple):
     ----------
     delay, mortality
         Expressions of parameters. A mortality that varies in time is read at `BASELINE_TIME`.
-    gauge
+    hazard
         In that case, the added state M that integrates the rest of the mortality; otherwise -1.
     inner
         The channels that its expression reads directly.
@@ -30,7 +30,7 @@ class Channel(NamedTuple):
 
     delay: Node
     mortality: Node
-    gauge: int
+    hazard: int
     inner: tuple[int, ...]
     states: frozenset[int]
     tables: frozenset[str]
@@ -38,16 +38,18 @@ class Channel(NamedTuple):
 
 @dataclass
 class Wiring:
-    """A system's channels, with the rate of each gauge that they add to its states."""
+    """A system's channels, with the rate of each hazard that they add to its states."""
 
     terms: tuple[DelayTerm, ...]
     channels: list[Channel]
-    gauge_rates: list[Node]
+    hazard_rates: list[Node]
 
-    def connect(self, roots: list[Node], *, own: bool) -> tuple[list[Node], list[Node], list[Node]]:
+    def connect(
+        self, roots: list[Node], *, present: bool
+    ) -> tuple[list[Node], list[Node], list[Node]]:
         """`roots`, each channel's stored value and each delayed term, without marks or delays.
 
-        With `own`, sums include the weight of the present value.
+        With `present`, sums include the weight of the present value.
         """
         number = {term: c for c, term in enumerate(self.terms)}
         stored: list[Node] = [graph.ZERO] * len(number)
@@ -59,20 +61,20 @@ class Wiring:
                 return None
             c = number[node]
             channel = self.channels[c]
-            # A constant delay's survival stays out of its filter, so that rows of `vary` that
-            # differ in mortality share one. A density's is in its weights, and its lag here is 0.
+            # A constant delay's survival stays out of its weights, so that rows of `vary` that
+            # differ in mortality share them. A density's is in its weights, and its lag here is 0.
             exposure = apply("multiply", channel.mortality, graph.parameter(POINT_LAG, c))
             survival = apply("exp", apply("negative", exposure))
             stored[c] = args[0]
-            if channel.gauge >= 0:
+            if channel.hazard >= 0:
                 # exp(-integral from t - T to t) = exp(M(t - T)) / exp(M(t)).
-                growth = apply("exp", graph.state(channel.gauge))
+                growth = apply("exp", graph.state(channel.hazard))
                 stored[c] = apply("multiply", stored[c], growth)
                 survival = apply("divide", survival, growth)
-            total = graph.port(Bank.CHANNELS + 2 * c, 0)
-            if own:
+            total = graph.port(*channel_sum(c))
+            if present:
                 total = apply(
-                    "add", total, apply("multiply", graph.port(Bank.OWN, 3 * c), stored[c])
+                    "add", total, apply("multiply", graph.port(*present_weight(c)), stored[c])
                 )
             return apply("multiply", survival, total)
 
@@ -83,24 +85,24 @@ class Wiring:
 def wire(system: System) -> Wiring:
     terms = system.delayed_terms
     number = {term: c for c, term in enumerate(terms)}
-    gauges: dict[Node, tuple[int, Node]] = {}
+    hazards: dict[Node, tuple[int, Node]] = {}
     channels = []
     for term in terms:
         mortality = term.mortality
         read = graph.ordered([term.expression, mortality], graph.is_delayed)
-        gauge = -1
+        hazard = -1
         if mortality.depends:
             (baseline,) = graph.substitute([mortality], dict.fromkeys(graph.CLOCKS, BASELINE_TIME))
-            new = (len(system.rates) + len(gauges), apply("subtract", mortality, baseline))
-            gauge, mortality = gauges.setdefault(mortality, new)[0], baseline
+            new = (len(system.rates) + len(hazards), apply("subtract", mortality, baseline))
+            hazard, mortality = hazards.setdefault(mortality, new)[0], baseline
         channels.append(
             Channel(
                 term.delay,
                 graph.rewrite([mortality], lambda n, a: a[0] if n.op in graph.MARKS else None)[0],
-                gauge,
+                hazard,
                 inner=tuple(number[node] for node in read if graph.is_delayed(node)),
                 states=frozenset(node.value for node in read if node.op == "state"),
                 tables=frozenset(node.value for node in read if node.op == "table"),
             )
         )
-    return Wiring(terms, channels, [rate for _, rate in gauges.values()])
+    return Wiring(terms, channels, [rate for _, rate in hazards.values()])

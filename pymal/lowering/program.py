@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-from numpy.typing import NDArray
-
-from malcore._core import Bank, Program, Section
+from malcore.instructions import Place
+from malcore.plan import ChannelSettings
+from malcore.program import Bank, Program, Section, channel_value, clock, variant
 from pymal.caching import kept
 from pymal.language.system import System
-from pymal.lowering.assembly import Assignments, Place, assemble, hoistable
+from pymal.lowering.assembly import Assignments, assemble, hoistable
 from pymal.lowering.channels import Channel, Wiring, wire
 from pymal.symbolic import graph
 from pymal.symbolic.graph import Node
@@ -23,7 +22,7 @@ class Lowered:
     inputs
         The constant, parameter or table that goes into each of the first registers.
     settings
-        For each channel: nesting depth, gauge, and whether the system's rescaling covers it.
+        For each channel: nesting depth, hazard, and whether the system's rescaling covers it.
     unsteady
         The channels that vary before t0 even if the history is constant.
     """
@@ -31,7 +30,7 @@ class Lowered:
     program: Program
     inputs: tuple[Node, ...]
     channels: tuple[Channel, ...]
-    settings: NDArray[np.int64]
+    settings: tuple[ChannelSettings, ...]
     unsteady: tuple[int, ...]
 
 
@@ -55,7 +54,7 @@ def lower(system: System) -> Lowered:
 
     program = Program(
         [code[number][0] for number in range(len(code))],
-        states=len(system.rates) + len(wiring.gauge_rates),
+        states=len(system.rates) + len(wiring.hazard_rates),
         parameters=len(inputs),
         persistent=persistent,
         registers=max(1, *(registers for _, registers in code.values())),
@@ -71,18 +70,20 @@ def _sections(system: System, wiring: Wiring) -> dict[int, Assignments]:
     def into(bank: int, nodes: list[Node]) -> tuple[tuple[Place, Node], ...]:
         return tuple(((bank, i), node) for i, node in enumerate(nodes))
 
-    count = len(system.rates) + len(wiring.gauge_rates)
-    roots = [*system.drift, *wiring.gauge_rates, *system.rates, *wiring.gauge_rates]
+    count = len(system.rates) + len(wiring.hazard_rates)
+    roots = [*system.drift, *wiring.hazard_rates, *system.rates, *wiring.hazard_rates]
     sections: dict[int, Assignments] = {}
-    for own in (False, True):
-        if not own or wiring.channels:
-            rates, stored, terms = wiring.connect(roots, own=own)
-        record = tuple(((Bank.CHANNELS + 2 * c + 1, 0), node) for c, node in enumerate(stored))
+    for present in (False, True):
+        if not present or wiring.channels:
+            rates, stored, terms = wiring.connect(roots, present=present)
+        record = tuple((channel_value(c), node) for c, node in enumerate(stored))
         drift = into(Bank.RESULT, rates[:count])
-        sections[Section.STAGE + own] = drift
-        sections[Section.FIRST + own] = drift + record
-        sections[Section.RECORD + own] = record
-        sections[Section.EULER + own] = into(Bank.RESULT, rates[count:]) + record
+        sections[variant(Section.STAGE, present=present)] = drift
+        sections[variant(Section.FIRST, present=present)] = drift + record
+        sections[variant(Section.RECORD, present=present)] = record
+        sections[variant(Section.NOISY, present=present)] = (
+            into(Bank.RESULT, rates[count:]) + record
+        )
 
     # Between grid points an output reads its delayed terms interpolated, not summed afresh.
     observed: dict[Node, Node] = {
@@ -99,7 +100,7 @@ def _sections(system: System, wiring: Wiring) -> dict[int, Assignments]:
 
     changes = {Section.JUMPS + j: jump.values for j, jump in enumerate(system.jumps)}
     for number, change in ({Section.AFTER_STEP: system.after_step} | changes).items():
-        values = wiring.connect(list(change.values()), own=True)[0] if change else []
+        values = wiring.connect(list(change.values()), present=True)[0] if change else []
         sections[number] = tuple(((Bank.RESULT, i), v) for i, v in zip(change, values, strict=True))
     return sections
 
@@ -110,17 +111,17 @@ def _fixed_places(system: System, nodes: list[Node]) -> dict[Node, Place]:
         if node.op == "state":
             places[node] = (Bank.STATE, node.value)
         elif node.op == "time":
-            places[node] = (Bank.CLOCK, int(node.value.inner))
+            places[node] = clock(inside=node.value.inner)
         elif node.op == "port":
             places[node] = node.value
     return places
 
 
-def _settings(system: System, wiring: Wiring) -> NDArray[np.int64]:
+def _settings(system: System, wiring: Wiring) -> tuple[ChannelSettings, ...]:
     linear = set(system.rescaling.states) if system.rescaling else set()
-    rows: list[tuple[int, int, bool]] = []
+    rows: list[ChannelSettings] = []
     for channel in wiring.channels:
-        depth = max((rows[c][0] + 1 for c in channel.inner), default=0)
-        rescaled = bool(channel.states & linear) or any(rows[c][2] for c in channel.inner)
-        rows.append((depth, channel.gauge, rescaled))
-    return np.array(rows, dtype=np.int64).reshape(-1, 3)
+        depth = max((rows[c].depth + 1 for c in channel.inner), default=0)
+        rescaled = bool(channel.states & linear) or any(rows[c].rescaled for c in channel.inner)
+        rows.append(ChannelSettings(depth, channel.hazard, rescaled))
+    return tuple(rows)

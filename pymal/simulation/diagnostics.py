@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from malcore._core import survey
+from malcore.worker import survey
 from pymal.errors import NegativeStateWarning, SimulationError, StepSizeWarning, warn
 from pymal.language.noise import diffusion
 from pymal.parameters.fields import Floats

@@ -23,7 +23,7 @@ from pymal.symbolic.graph import Node
 
 
 class Inputs(NamedTuple):
-    """The arguments of `malcore.Plan` that come from the parameters, and what they imply.
+    """The arguments of `Plan` that come from the parameters, and what they imply.
 
     Attributes
     ----------

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from malcore._core import Kernel, Plan, simd_level
+from malcore import simd_level
+from malcore.kernel import Kernel
+from malcore.plan import Plan
 from malcore.targets import BLOCK_LANES
 from pymal import limits
 from pymal.caching import kept_by_arguments
@@ -148,7 +150,7 @@ def prepare(request: Request) -> Job:
     kernel, step_seconds = _kernel(lowered, inputs, runs, steps, request.backend)
     plan = Plan(
         kernel,
-        phases=method.storage.phases,
+        method=method.scheme,
         t0=grid.t0,
         dt=grid.dt,
         first_step=first_step,
@@ -163,8 +165,8 @@ def prepare(request: Request) -> Job:
         sampled_states=past.sampled_states,
         samples=past.samples,
         tables=inputs.tables.values(),
-        filters=inputs.delays.weights,
-        filter_index=inputs.delays.choices,
+        weights=inputs.delays.weights,
+        weights_index=inputs.delays.choices,
         channels=lowered.settings,
         stream_noise=list(inputs.noises.values()),
         stream_keys=stream_keys(seed, inputs.noises),

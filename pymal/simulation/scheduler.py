@@ -9,7 +9,7 @@ from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from malcore._core import Worker
+from malcore.worker import INCIDENT_COLUMNS, Worker
 from pymal.parameters.fields import Floats
 from pymal.simulation.plan import Job
 from pymal.simulation.resources import as_count, available_cpus, available_memory, check_memory
@@ -24,7 +24,7 @@ _LEAST_TASK_SECONDS = 0.001
 
 
 class Batch(NamedTuple):
-    """What the runs from `first` on gave. `malcore.Worker.assign` describes the arrays."""
+    """What the runs from `first` on gave. `Worker.assign` describes the arrays."""
 
     first: int
     values: Floats
@@ -37,11 +37,11 @@ def new_batch(job: Job, first: int, count: int, *, snapshots: bool = False) -> B
     kept = job.plan.kept
     extra = job.plan.snapshot_size if snapshots else 0
     check_memory(
-        8 * count * (kept * len(job.t) + extra + 5),
+        8 * count * (kept * len(job.t) + extra + INCIDENT_COLUMNS + 1),
         lambda: f"The results of {count:,} runs{' and their past' if snapshots else ''}",
         "Ask for fewer paths or times, or use pm.summarize.",
     )
-    incidents = np.empty((count, 4), dtype=np.int64)
+    incidents = np.empty((count, INCIDENT_COLUMNS), dtype=np.int64)
     incidents.fill(-1)
     values = np.empty((kept, count, len(job.t)))
     return Batch(

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from malcore._core import Filter
-from malcore.weights import build_filter, cells_per_step
+from malcore.delay import Weights
+from malcore.weights import build_weights, cells_per_step
 from pymal import limits
 from pymal.caching import kept, kept_by_arguments
 from pymal.delays import Constant, Distribution, as_distribution
@@ -45,7 +45,7 @@ class Delays(NamedTuple):
         Multiplications that the weights take per step, in the dearest row.
     """
 
-    weights: list[Filter]
+    weights: list[Weights]
     choices: NDArray[np.int64]
     lags: list[Any]
     lookback_steps: list[int]
@@ -73,7 +73,7 @@ def delays_for(lowered: Lowered, rows: Rows, grid: Grid, phases: int, direct: bo
 @kept
 def _timing_names(lowered: Lowered) -> list[str] | None:
     """The parameters that set the delays and mortalities; None if time does too."""
-    if any(channel.gauge >= 0 for channel in lowered.channels):
+    if any(channel.hazard >= 0 for channel in lowered.channels):
         return None
     return graph.parameter_names(n for c in lowered.channels for n in (c.delay, c.mortality))
 
@@ -87,7 +87,7 @@ def _shared_delays(
 
 def _delays(lowered: Lowered, rows: Rows, grid: Grid, phases: int, direct: bool) -> Delays:
     leaf = leaves(rows, grid)
-    numbers: dict[Filter, int] = {}
+    numbers: dict[Weights, int] = {}
     columns, lags = [], []
     steps, reach, terms = [], [], 0.0
     for channel in lowered.channels:
@@ -166,7 +166,7 @@ def _delay(subject: Component, node: Node) -> float | Distribution:
 
 def _weights(
     channel: Channel, delay: Any, mortality: float, dt: float, phases: int, direct: bool
-) -> Filter:
+) -> Weights:
     constant = isinstance(delay, float)
     _check_reach(channel.delay, delay if constant else delay.reach, dt, density=not constant)
     if constant:
@@ -194,15 +194,15 @@ def _check_reach(delay: Node, reach: float, dt: float, *, density: bool) -> None
 
 
 @lru_cache(maxsize=256)
-def _point_weights(lag: float, dt: float, phases: int) -> Filter:
+def _point_weights(lag: float, dt: float, phases: int) -> Weights:
     """A constant delay, without its survival."""
-    return build_filter(phases, np.array([lag / dt]), np.ones(1), _NO_CELLS)
+    return build_weights(phases, np.array([lag / dt]), np.ones(1), _NO_CELLS)
 
 
 @lru_cache(maxsize=64)
 def _density_weights(
     distribution: Distribution, mortality: float, dt: float, phases: int, direct: bool
-) -> Filter:
+) -> Weights:
     steps = int(distribution.reach / dt)
     check_memory(
         200 * phases * steps, lambda: f"Planning {steps:,} weights for a delay", "Use a larger dt."
@@ -210,4 +210,4 @@ def _density_weights(
     lags, masses = distribution.atoms()
     cells = distribution.cell_moments(dt / cells_per_step(phases), mortality)
     surviving = masses * np.exp(-mortality * lags)
-    return build_filter(phases, lags / dt, surviving, cells, direct=direct)
+    return build_weights(phases, lags / dt, surviving, cells, direct=direct)

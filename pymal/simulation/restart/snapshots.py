@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from malcore.plan import STREAM_STATE_WORDS
 from pymal.errors import FileFormatError, InputError
 from pymal.parameters import Component
 from pymal.parameters.component import values_of
@@ -37,7 +38,8 @@ def snapshot_of(job: Job, rows: Floats) -> dict[str, Any]:
         "states": {name: take(*variable.shape) for name, variable in job.system.states.items()},
         "mortality_integrals": {key: take() for key in _mortalities(job)},
         "streams": {
-            name: {"words": take(4).astype(np.uint32), "normal": take()} for name in _streams(job)
+            name: {"words": take(STREAM_STATE_WORDS).astype(np.uint32), "normal": take()}
+            for name in _streams(job)
         },
         "past": {
             key: take(window, job.method.storage.phases) for key, window in _windows(job).items()
@@ -50,7 +52,7 @@ def restored_rows(job: Job, snapshot: Mapping[str, Any]) -> Floats:
     parts = [(snapshot["states"][name], v.shape) for name, v in job.system.states.items()]
     parts += [(_entry(snapshot["mortality_integrals"], key), ()) for key in _mortalities(job)]
     for stream in (snapshot["streams"][name] for name in _streams(job)):
-        parts += [(stream["words"], (4,)), (stream["normal"], ())]
+        parts += [(stream["words"], (STREAM_STATE_WORDS,)), (stream["normal"], ())]
     for key, window in _windows(job).items():
         past = _entry(snapshot["past"], key)
         parts.append(
@@ -75,8 +77,8 @@ def _windows(job: Job) -> dict[str, int]:
 def _mortalities(job: Job) -> list[str]:
     """Those that vary in time, in the core's order."""
     channels = zip(job.lowered.channels, job.system.delayed_terms, strict=True)
-    varying = {channel.gauge: term.mortality for channel, term in channels if channel.gauge >= 0}
-    return _keys(job, (varying[gauge] for gauge in sorted(varying)))
+    varying = {channel.hazard: term.mortality for channel, term in channels if channel.hazard >= 0}
+    return _keys(job, (varying[hazard] for hazard in sorted(varying)))
 
 
 def _keys(job: Job, nodes: Iterable[Node]) -> list[str]:

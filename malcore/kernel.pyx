@@ -1,4 +1,21 @@
-# A program bound to a build of the engine, and perhaps to compiled code.
+"""A program bound to a build of the engine, and perhaps to compiled code."""
+
+import os
+
+from malcore.simd import simd_level
+
+cimport cython
+from libc.stdint cimport int64_t
+from libc.string cimport memcpy, strcmp
+from posix.dlfcn cimport RTLD_LOCAL, RTLD_NOW, dlclose, dlerror, dlopen, dlsym
+
+from malcore._checks cimport Owner
+from malcore._layout.code cimport SECTION_SETUP, instruction_t, piece_t, section_t, whole_step_t
+from malcore.program cimport Program
+from malcore.simd cimport BLOCK_ENGINE, SINGLE_ENGINE
+
+__all__ = ["Kernel"]
+
 
 @cython.final
 cdef class Kernel(Owner):
@@ -8,13 +25,6 @@ cdef class Kernel(Owner):
     ``malcore_pieces_N`` of `piece_t` without their code, ended by a count of 0. It may export
     ``malcore_rk4_step`` too.
     """
-
-    cdef readonly Program program
-    cdef readonly int lanes
-    cdef const engine_t* engine
-    cdef section_t* sections
-    cdef whole_step_t whole_step
-    cdef void* library
 
     def __cinit__(self, Program program not None, int lanes, library=None):
         if lanes not in (1, BLOCK_ENGINE.lanes):
@@ -44,13 +54,13 @@ cdef class Kernel(Owner):
         self.library = dlopen(path, RTLD_NOW | RTLD_LOCAL)
         if not self.library:
             raise OSError(os.fsdecode(<bytes>dlerror()))
-        identity = f"{self.program.digest} {LEVEL} {self.lanes}".encode()
+        identity = f"{self.program.digest} {simd_level()} {self.lanes}".encode()
         if strcmp(<const char*>self.symbol(b"malcore_identity"), identity):
             raise OSError("The library was made from another program.")
         self.whole_step = <whole_step_t>dlsym(self.library, b"malcore_rk4_step")
         cdef const piece_t* exported
         cdef piece_t* pieces
-        cdef const int32_t* code
+        cdef const instruction_t* code
         cdef int64_t s, count, i
         for s in range(SECTION_SETUP):
             exported = <const piece_t*>self.symbol(b"malcore_pieces_%d" % s)
@@ -61,5 +71,5 @@ cdef class Kernel(Owner):
             code = self.program.pieces[s].code
             for i in range(count):
                 pieces[i] = piece_t(exported[i].native, code, exported[i].count)
-                code += exported[i].count * INSTRUCTION_WORDS
+                code += exported[i].count
             self.sections[s].pieces, self.sections[s].count = pieces, count

@@ -1,4 +1,17 @@
-# Choosing a build of the engine, once, at import.
+"""Choosing a build of the engine, once, at import."""
+
+import importlib
+import os
+
+from malcore.targets import SIMD_FLAGS
+
+from cpython.pycapsule cimport PyCapsule_GetPointer
+
+from malcore._layout.block cimport engine_t
+from malcore._layout.processor cimport widest_simd
+
+__all__ = ["simd_level", "simd_levels"]
+
 
 def simd_levels():
     """The SIMD levels that this processor can run, narrowest first."""
@@ -23,5 +36,5 @@ cdef const engine_t* load_engine(str width) except NULL:
     return <const engine_t*>PyCapsule_GetPointer(module.capsule, "malcore.engine")
 
 
-cdef const engine_t* BLOCK_ENGINE = load_engine("block")
-cdef const engine_t* SINGLE_ENGINE = load_engine("single")
+BLOCK_ENGINE = load_engine("block")
+SINGLE_ENGINE = load_engine("single")

@@ -1,0 +1,131 @@
+# Delayed terms: the weighted sums over each channel's ring, and the banks that show them to the
+# kernel.
+# Uses: ring, tree.
+
+from libc.stdint cimport int64_t
+
+from malcore._layout.block cimport block_t, channel_t, past_t
+from malcore._layout.code cimport (
+    BANK_CHANNELS,
+    BANK_PRESENT,
+    CHANNEL_BANKS,
+    CHANNEL_SUM,
+    CHANNEL_VALUE,
+    MAX_PHASES,
+    channel_bank,
+    present_index,
+)
+from malcore._layout.lanes cimport LANES, VECS, scalar_fma, vec, vec_fma, vec_splat
+from malcore._layout.plan cimport row_weights
+from malcore._layout.weights cimport taps_t, weights_t
+
+
+cdef inline const weights_t* delay_weights(
+    const block_t* block, int64_t c, int lane
+) noexcept nogil:
+    return row_weights(block.plan, block.lanes.row[lane])[c]
+
+
+cdef void delay_choose_weights(block_t* block) noexcept nogil:
+    cdef past_t* past = &block.past
+    cdef double* present = block.kernel.banks[BANK_PRESENT]
+    cdef channel_t* channel
+    cdef const weights_t* weights
+    cdef int64_t c
+    cdef int lane, phase
+    past.summed_count = 0
+    for phase in range(MAX_PHASES):
+        past.with_present[phase] = False
+    for c in range(block.plan.size.channels):
+        channel = &past.channels[c]
+        channel.weights = delay_weights(block, c, 0)
+        channel.mixed = False
+        for lane in range(LANES):
+            weights = delay_weights(block, c, lane)
+            channel.mixed |= weights != channel.weights
+            for phase in range(block.plan.past.phases):
+                present[present_index(c, phase) * LANES + lane] = weights.present[phase]
+                past.with_present[phase] |= weights.present[phase] != 0.0
+        channel.in_place = channel.weights.whole_steps != 0 and not channel.mixed
+        if not channel.in_place:
+            past.summed[past.summed_count] = channel
+            past.summed_count += 1
+
+
+cdef void delay_seek(block_t* block) noexcept nogil:
+    """Point every channel at the block's step."""
+    cdef int phases = block.plan.past.phases
+    cdef double** banks = block.kernel.banks
+    cdef channel_t* channel
+    cdef int64_t c
+    for c in range(block.plan.size.channels):
+        channel = &block.past.channels[c]
+        channel.ring.head = ring_slot(&channel.ring, phases, block.step)
+        banks[channel_bank(c, CHANNEL_VALUE)] = channel.ring.head
+        banks[channel_bank(c, CHANNEL_SUM)] = (
+            ring_slot(&channel.ring, phases, block.step - channel.weights.whole_steps)
+            if channel.in_place else channel.sums
+        )
+
+
+cdef inline void delay_turn(block_t* block, int phases) noexcept nogil:
+    """Follow the block's step, which has gone up by one."""
+    cdef double** banks = block.kernel.banks + BANK_CHANNELS
+    cdef channel_t* channel = block.past.channels
+    cdef int64_t _, i
+    for _ in range(block.plan.size.channels):
+        channel.ring.head = ring_next_slot(&channel.ring, phases, channel.ring.head)
+        banks[CHANNEL_VALUE] = channel.ring.head
+        if channel.in_place:
+            banks[CHANNEL_SUM] = ring_next_slot(&channel.ring, phases, banks[CHANNEL_SUM])
+        banks += CHANNEL_BANKS
+        channel += 1
+    if block.past.summed_count and tree_starts_leaf(block.step):
+        for i in range(block.past.summed_count):
+            tree_enter_leaf(block.past.summed[i], phases, block.step)
+
+
+cdef void delay_sum_shared(const block_t* block, channel_t* channel, int phase) noexcept nogil:
+    cdef taps_t taps = channel.weights.taps[phase]
+    cdef const vec* source
+    cdef vec total[VECS]
+    cdef int64_t i
+    cdef int v
+    if channel.weights.tree.levels:
+        source = <vec*>tree_sum(channel, block.plan.past.phases, block.step, phase)
+        for v in range(VECS):
+            total[v] = source[v]
+    else:
+        for v in range(VECS):
+            total[v] = vec_splat(0.0)
+    for i in range(taps.count):
+        source = <vec*>ring_behind(&channel.ring, taps.items[i].back)
+        for v in range(VECS):
+            total[v] = vec_fma(vec_splat(taps.items[i].weight), source[v], total[v])
+    for v in range(VECS):
+        (<vec*>channel.sums)[phase * VECS + v] = total[v]
+
+
+cdef void delay_sum_mixed(const block_t* block, channel_t* channel, int phase) noexcept nogil:
+    cdef taps_t taps
+    cdef double total
+    cdef int64_t i
+    cdef int lane
+    for lane in range(LANES):
+        taps = delay_weights(block, channel - block.past.channels, lane).taps[phase]
+        total = 0.0
+        for i in range(taps.count):
+            total = scalar_fma(
+                taps.items[i].weight, ring_behind(&channel.ring, taps.items[i].back)[lane], total
+            )
+        channel.sums[phase * LANES + lane] = total
+
+
+cdef inline void delay_sum(block_t* block, int phase) noexcept nogil:
+    """Form the sums for one phase. Later phases need the channels' values at the step's start."""
+    cdef int64_t i
+    for i in range(block.past.summed_count):
+        if block.past.summed[i].mixed:
+            delay_sum_mixed(block, block.past.summed[i], phase)
+        else:
+            delay_sum_shared(block, block.past.summed[i], phase)

@@ -1,0 +1,215 @@
+"""The register program of a model, and the places that its instructions can name."""
+
+import hashlib
+
+import numpy as np
+
+from malcore.operations import OPERATIONS
+
+cimport cython
+from libc.stdint cimport int32_t, int64_t
+
+from malcore._checks cimport LARGEST_COUNT, Owner, array_t, bounded
+from malcore._layout cimport code
+from malcore._layout.code cimport instruction_t, piece_t, place_t, section_t
+
+__all__ = [
+    "INSTRUCTION_WORDS",
+    "Bank",
+    "Program",
+    "Section",
+    "channel_sum",
+    "channel_value",
+    "clock",
+    "phase_stride",
+    "present_weight",
+    "variant",
+]
+
+INSTRUCTION_WORDS = sizeof(instruction_t) // sizeof(int32_t)
+
+
+class Bank:
+    """Where an operand lives. _layout/code.pxd describes the banks."""
+
+    REGISTERS = code.BANK_REGISTERS
+    CLOCK = code.BANK_CLOCK
+    NOISE = code.BANK_NOISE
+    STATE = code.BANK_STATE
+    RESULT = code.BANK_RESULT
+    DELAYED = code.BANK_DELAYED
+    PRESENT = code.BANK_PRESENT
+    CHANNELS = code.BANK_CHANNELS
+
+
+class Section:
+    """The parts of a program. _layout/code.pxd describes them."""
+
+    STAGE = code.SECTION_STAGE
+    FIRST = code.SECTION_FIRST
+    RECORD = code.SECTION_RECORD
+    NOISY = code.SECTION_NOISY
+    OBSERVE = code.SECTION_OBSERVE
+    OUTPUTS = code.SECTION_OUTPUTS
+    AFTER_STEP = code.SECTION_AFTER_STEP
+    SETUP = code.SECTION_SETUP
+    JUMPS = code.SECTION_JUMPS
+
+
+def variant(int64_t section, *, bint present):
+    """STAGE, FIRST, RECORD or NOISY, with or without the weight of the present value."""
+    return code.section_variant(section, present)
+
+
+def channel_sum(int64_t channel):
+    """The place from which to read the weighted sum of a channel's past."""
+    return code.channel_bank(channel, code.CHANNEL_SUM), 0
+
+
+def channel_value(int64_t channel):
+    """The place to which to write a channel's present value."""
+    return code.channel_bank(channel, code.CHANNEL_VALUE), 0
+
+
+def present_weight(int64_t channel):
+    """The place from which to read the weight of a channel's present value."""
+    return code.BANK_PRESENT, code.present_index(channel, code.PHASE_START)
+
+
+def clock(*, bint inside):
+    """The place from which to read the time, or the time nudged `inside` the step."""
+    return code.BANK_CLOCK, code.CLOCK_INSIDE if inside else code.CLOCK_TIME
+
+
+def phase_stride(int64_t bank):
+    """How many registers further on a whole step finds an operand at the next phase."""
+    if bank == code.BANK_CLOCK:
+        return code.CLOCK_READINGS
+    return 1 if bank >= code.BANK_PRESENT else 0
+
+
+cdef bint has_result(int64_t section) noexcept:
+    return section not in (
+        code.SECTION_RECORD,
+        code.section_variant(code.SECTION_RECORD, True),
+        code.SECTION_OBSERVE,
+        code.SECTION_SETUP,
+    )
+
+
+cdef bint is_writable(int64_t bank) noexcept:
+    if bank >= code.BANK_CHANNELS:
+        return (bank - code.BANK_CHANNELS) % code.CHANNEL_BANKS == code.CHANNEL_VALUE
+    return bank in (code.BANK_REGISTERS, code.BANK_RESULT, code.BANK_DELAYED)
+
+
+@cython.final
+cdef class Program(Owner):
+    """Checked code, as one array from `malcore.instructions.encode` a section.
+
+    The first `parameters` registers are loaded for each run, those below `persistent` are
+    written by the set-up section alone, and the rest are scratch within a section.
+    """
+
+    def __cinit__(
+        self, sections, *, int64_t states, int64_t parameters, int64_t persistent,
+        int64_t registers, int64_t noises, int64_t channels, int64_t outputs,
+    ):
+        self.size.states = bounded("states", states, 1, LARGEST_COUNT)
+        self.size.registers = bounded("registers", registers, 1, LARGEST_COUNT)
+        self.persistent = bounded("persistent", persistent, 0, registers)
+        self.size.parameters = bounded("parameters", parameters, 0, persistent)
+        self.size.noises = bounded("noises", noises, 0, LARGEST_COUNT)
+        self.size.channels = bounded("channels", channels, 0, LARGEST_COUNT)
+        self.size.outputs = bounded("outputs", outputs, 0, LARGEST_COUNT)
+        sections = list(sections)
+        cdef int64_t count = bounded("sections", len(sections), code.SECTION_JUMPS, LARGEST_COUNT)
+        self.layout = <section_t*>self.reserve(count, sizeof(section_t))
+        self.pieces = <piece_t*>self.reserve(count, sizeof(piece_t))
+        cdef piece_t* piece
+        cdef array_t words
+        cdef int64_t s, i
+        copies = []
+        digest = hashlib.sha256(b"%d" % persistent)
+        for s in range(count):
+            words = self.copy("code", sections[s], np.int32, (-1, INSTRUCTION_WORDS))
+            piece = &self.pieces[s]
+            piece.code, piece.count = <instruction_t*>words.data, words.shape[0]
+            self.layout[s] = section_t(piece, piece.count > 0, False)
+            for i in range(piece.count):
+                self.check(&piece.code[i], s)
+            text = (<char*>piece.code)[:piece.count * sizeof(instruction_t)]
+            copies.append(np.frombuffer(text, np.int32).reshape(piece.count, INSTRUCTION_WORDS))
+            if s < code.SECTION_SETUP:
+                digest.update(b"%d:" % piece.count + text)
+        self.sections = tuple(copies)
+        self.digest = digest.hexdigest()
+
+    @property
+    def states(self):
+        return self.size.states
+
+    @property
+    def parameters(self):
+        return self.size.parameters
+
+    @property
+    def registers(self):
+        return self.size.registers
+
+    @property
+    def noises(self):
+        return self.size.noises
+
+    @property
+    def channels(self):
+        return self.size.channels
+
+    @property
+    def outputs(self):
+        return self.size.outputs
+
+    cdef int64_t bank_size(self, int64_t bank, int64_t section) noexcept:
+        if bank == code.BANK_REGISTERS:
+            return self.size.registers
+        if bank == code.BANK_CLOCK:
+            return code.CLOCK_READINGS
+        if bank == code.BANK_NOISE:
+            return self.size.noises
+        if bank == code.BANK_STATE:
+            return self.size.states
+        if bank == code.BANK_RESULT and section == code.SECTION_OUTPUTS:
+            return self.size.outputs
+        if bank == code.BANK_RESULT:
+            return self.size.states if has_result(section) else 0
+        if bank == code.BANK_DELAYED:
+            return self.size.channels
+        if bank == code.BANK_PRESENT:
+            # The engine adds the phase, so an instruction may name no later one.
+            return code.present_index(self.size.channels - 1, code.PHASE_START) + 1
+        return 1 if code.BANK_CHANNELS <= bank < code.bank_count(self.size.channels) else 0
+
+    cdef check_place(self, place_t place, int64_t section):
+        cdef int64_t size = self.bank_size(place.bank, section)
+        if not 0 <= place.index < size:
+            raise ValueError(
+                f"Section {section}: index {place.index} must lie between 0 and the end of bank "
+                f"{place.bank}, which has {size} registers."
+            )
+        self.reads_clock |= place.bank == code.BANK_CLOCK
+        self.observes |= place.bank == code.BANK_DELAYED and section == code.SECTION_OUTPUTS
+        self.layout[section].reads_past |= place.bank >= code.BANK_CHANNELS
+
+    cdef check(self, const instruction_t* instruction, int64_t section):
+        cdef place_t result = instruction.result
+        cdef int64_t lowest
+        cdef int k
+        bounded("opcode", instruction.opcode, 0, len(OPERATIONS) - 1)
+        self.check_place(result, section)
+        for k in range(code.MAX_OPERANDS):
+            self.check_place(instruction.operands[k], section)
+        if not is_writable(result.bank):
+            raise ValueError(f"Section {section} writes to bank {result.bank}, which is read-only.")
+        if result.bank == code.BANK_REGISTERS:
+            lowest = self.size.parameters if section == code.SECTION_SETUP else self.persistent
+            bounded("written register", result.index, lowest, self.size.registers - 1)
