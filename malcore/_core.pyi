@@ -1,10 +1,9 @@
 from collections.abc import Iterable
 from typing import Any, Self, final
 
-from malcore.grid import ascending, grid_position
 from malcore.plan import Plan
 
-__all__ = ["Stepper", "ascending", "grid_position"]
+__all__ = ["Stepper"]
 
 @final
 class Stepper:

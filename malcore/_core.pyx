@@ -5,7 +5,6 @@ Compiled modules of users import its functions from this module, by name and sig
 
 import numpy as np
 
-from malcore.grid import ascending, grid_position  # no-cython-lint
 from malcore.worker import INCIDENT_COLUMNS
 
 cimport cython
@@ -18,7 +17,7 @@ from malcore._layout.processor cimport FLUSH_TO_ZERO, get_float_mode, set_float_
 from malcore.plan cimport Plan
 from malcore.worker cimport Worker, queue_reset, queue_start_block, queue_t
 
-__all__ = ["Stepper", "ascending", "grid_position"]
+__all__ = ["Stepper"]
 
 
 @cython.final

@@ -39,7 +39,6 @@ class Plan(Owner):
     def __new__(
         cls,
         kernel: Kernel,
-        *,
         method: str,
         t0: float,
         dt: float,

@@ -100,7 +100,7 @@ cdef class Plan(Owner):
     """
 
     def __cinit__(
-        self, Kernel kernel not None, *, str method, double t0, double dt, int64_t first_step,
+        self, Kernel kernel not None, str method, double t0, double dt, int64_t first_step,
         int64_t last_step, times, kept, int64_t rows, paths, parameters, initial, past,
         sampled_states, samples, tables, weights, weights_index, channels, stream_noise,
         stream_keys, int64_t substeps, nonnegative, str on_negative, bint stop_on_failure,

@@ -52,7 +52,7 @@ def run() -> Outcome:
     return Outcome(
         [
             Comparison("one run", default, jitcdde, 30),
-            Comparison("one run", default, numba, 4, as_cost=True),
+            Comparison("one run", default, numba, 3, as_cost=True),
             Comparison("one run", default, ddeint),
             Comparison("one run", tape, jitcdde),
         ],

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from malcore.worker import failed
 from pymal.delays import Constant
 from pymal.errors import InputError, InputTypeError, ModelError, collecting_warnings
 from pymal.fitting.unknowns import allowed_range, check_data, is_data
@@ -141,7 +142,7 @@ class Runs:
                 for rows, job in valid_jobs(alike):
                     batch = execute(job, workers=self.workers)
                     out[rows] = self._read(job, batch.values, spans)
-                    out[np.array(rows)[np.resize(batch.incidents[:, 2] >= 0, len(rows))]] = np.nan
+                    out[np.array(rows)[np.resize(failed(batch.incidents), len(rows))]] = np.nan
 
     def density_steps(self, spans: Floats, vary: Mapping[str, Floats]) -> Floats:
         """How many steps each row's longest density spans, which is what its weights cost.

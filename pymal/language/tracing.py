@@ -54,7 +54,7 @@ def trace(model: Model, shapes: Shapes | None = None, *, of_history: bool = Fals
     the user gave them for a run.
     """
     check_model(model)
-    known = {name: shape for name, shape in (shapes or {}).items() if shape}
+    known = {name: shape for name, shape in shapes.items() if shape} if shapes else {}
     for name, size in model.sizes().items():
         if not isinstance(size, int | np.integer) or size < 1:
             raise ModelError(
@@ -118,7 +118,7 @@ def structure(value: Any) -> Hashable:
 @kept
 def _structure_of(component: Component) -> Hashable:
     fields, values = component._fields, values_of(component).items()
-    parts = [float if type(v) is float else structure(v) for n, v in values if not fields[n].data]
+    parts = [float if type(v) is float else fields[n].data or structure(v) for n, v in values]
     return type(component), *parts
 
 

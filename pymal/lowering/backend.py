@@ -20,10 +20,6 @@ class Work(NamedTuple):
     passes: int
 
 
-EULER_WORK = Work((Section.NOISY,), 1)
-RK4_WORK = Work((Section.STAGE,) * 4 + (Section.RECORD,) * 2, 3)
-
-
 class Cost(NamedTuple):
     """Rough seconds for one step of a block: the part that compiling would save, and all of it."""
 
@@ -48,7 +44,12 @@ class Kernels:
         self._seconds_lost = 0.0
         hot = program.sections[: Section.SETUP]
         self._compile_seconds = 0.1 + 8e-4 * sum(map(len, {c.tobytes(): c for c in hot}.values()))
-        self.costs = {work: _cost(program, lanes, work) for work in (EULER_WORK, RK4_WORK)}
+        self._costs: dict[Work, Cost] = {}
+
+    def cost(self, work: Work) -> Cost:
+        if (cost := self._costs.get(work)) is None:
+            cost = self._costs[work] = _cost(self._tape.program, self._tape.lanes, work)
+        return cost
 
     def choose(self, backend: str, tape_seconds: float) -> Kernel:
         """The kernel for runs that would spend `tape_seconds` on the tape."""

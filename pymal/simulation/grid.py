@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from malcore._core import ascending, grid_position
+from malcore.grid import ascending, grid_position
 from pymal import limits
 from pymal.errors import InputError, InputTypeError, LimitError
 from pymal.parameters.fields import Floats, as_number, as_numbers

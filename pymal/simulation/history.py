@@ -20,6 +20,7 @@ from pymal.simulation.rows import Rows
 
 # Below this many times, calling a function once for each costs less than testing it on an array.
 _FEW_TIMES = 64
+_NO_COLUMNS: dict[str, dict[str, Floats]] = {"history": {}, "initial": {}}
 
 
 class Past(NamedTuple):
@@ -34,8 +35,20 @@ class Past(NamedTuple):
 class Start:
     """A run's checked ``history`` and ``initial``, with the columns of ``vary`` that set them."""
 
+    _histories: list[dict[str, Any]]
+    _initial: dict[str, Any]
+    _columns: dict[str, dict[str, Floats]]
+    # The columns that set one group of a state, by "history" or "initial".
+    _groups: dict[str, dict[Address, Floats]]
+
     def __init__(self, rows: Rows, history: Any, initial: Any, t0: float) -> None:
         self._rows, self._t0 = rows, t0
+        # The usual case, which has short cuts: one finite float a state, and nothing else.
+        self._plain: dict[str, float] | None = None
+        if type(history) is dict and initial is None and not rows.given and _all_floats(history):
+            self._plain, self._histories, self._initial = history, [history], {}
+            self._columns, self._groups = _NO_COLUMNS, {}
+            return
         if callable(history):
             count = rows.count if rows.changes else 1
             given = [_called(history, rows, row) for row in range(count)]
@@ -43,9 +56,8 @@ class Start:
             given = [history]
         self._histories = [_entries("history", entry) for entry in given]
         self._initial = {} if initial is None else _entries("initial", initial, functions=False)
-        self._columns: dict[str, dict[str, Floats]] = {"history": {}, "initial": {}}
-        # The columns that set one group of a state, by "history" or "initial".
-        self._groups: dict[str, dict[Address, Floats]] = {}
+        self._columns = {"history": {}, "initial": {}}
+        self._groups = {}
         for name, column in rows.given.items():
             if name not in rows.changes:
                 kind, state = parse(name).root, parse(parse(name).below())
@@ -54,10 +66,6 @@ class Start:
                     self._groups.setdefault(kind, {})[state] = numbers
                 else:
                     self._columns[kind][state.name] = numbers
-        # The usual case, which has short cuts: one number a state, and nothing else.
-        alone = len(given) == 1 and not self._initial and len(rows.given) == len(rows.changes)
-        first = self._histories[0]
-        self._plain = first if alone and set(map(type, first.values())) == {float} else None
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The shapes of the states that were given vectors."""
@@ -86,7 +94,7 @@ class Start:
     def past(self, system: System, lowered: Lowered, inputs: Inputs, grid: Grid) -> Past:
         size, storage = lowered.program.states, inputs.method.storage
         if self._plain and len(self._plain) == len(system.states) == size:
-            now = np.array([[self._plain[name] for name in system.states]])
+            now = np.fromiter(map(self._plain.get, system.states), np.float64, size)[None]
             past = Past(now, now, [], _no_samples(storage.phases))
         else:
             past = self._arrays(system, size, grid, storage, partial(_lookback, lowered, inputs))
@@ -232,6 +240,10 @@ class Start:
             )
             raise
         return _value(f"history[{name!r}]({time!r})", value)
+
+
+def _all_floats(history: dict[str, Any]) -> bool:
+    return set(map(type, history.values())) == {float} and math.isfinite(sum(history.values()))
 
 
 def no_past(lowered: Lowered, storage: Storage) -> Past:

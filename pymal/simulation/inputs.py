@@ -4,11 +4,12 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymal.caching import kept, kept_by_arguments
 from pymal.language.noise import active_noises
 from pymal.language.system import System
-from pymal.lowering.channels import POINT_LAG
+from pymal.lowering.channels import BASELINE_TIME, POINT_LAG
 from pymal.lowering.program import Lowered
 from pymal.parameters import Component, lookup
 from pymal.parameters.address import parse
@@ -18,8 +19,9 @@ from pymal.simulation.methods import Method, method_for
 from pymal.simulation.request import Request
 from pymal.simulation.resources import check_memory
 from pymal.simulation.rows import Rows
-from pymal.simulation.weights import Delays, delays_for, leaves, stacked
-from pymal.symbolic.graph import Node
+from pymal.simulation.weights import Delays, baseline_time, delays_for, stacked
+from pymal.symbolic import graph
+from pymal.symbolic.graph import Node, Table
 
 
 class Inputs(NamedTuple):
@@ -57,48 +59,45 @@ def _inputs_of_model(
 
 
 def _inputs(system: System, lowered: Lowered, rows: Rows, request: Request) -> Inputs:
-    grid = request.grid
-    leaf = leaves(rows, grid)
-    live = set(active_noises(system, leaf))
-    noises = {name: i for i, name in enumerate(system.noises) if name in live} if live else {}
-    method = method_for(request.method, next(iter(noises), None))
-    count = rows.count if rows.changes else 1
-    width = len(lowered.inputs) + len(lowered.channels)
-    check_memory(16 * count * width, lambda: f"{count:,} rows of vary", "Make several calls.")
-    delays = delays_for(lowered, rows, grid, method.storage.phases, request.direct)
-    constants, parameters, table_nodes, lags = _sources(lowered)
-    values = constants.copy()
-    for position, node in parameters:
-        values[position] = leaf(node)
-    for position, channel in lags:
-        values[position] = delays.lags[channel]
-    tables = {node.value: leaf(node) for node in table_nodes}
-    return Inputs(noises, method, stacked(values, np.float64), tables, delays)
+    sources, noises = _sources(lowered), {}
+    if live := active_noises(system, rows.leaf):
+        noises = {name: number for number, name in enumerate(system.noises) if name in live}
+    method = method_for(request.method, live[0] if live else None)
+    if rows.changes:
+        size = 16 * rows.count * (len(lowered.inputs) + len(lowered.channels))
+        check_memory(size, lambda: f"{rows.count:,} rows of vary", "Make several calls.")
+    delays = delays_for(lowered, rows, request.grid, method.storage.phases, request.direct)
+    values = sources.constants + rows.leaves(sources.parameters) + delays.lags
+    values.append(baseline_time(request.grid))
+    parameters = stacked(values, np.float64).take(sources.order, axis=1)
+    tables = {node.name: rows.leaf(node) for node in sources.tables}
+    return Inputs(noises, method, parameters, tables, delays)
 
 
 class _Sources(NamedTuple):
-    """What fills the first registers. A table's register holds its number, which is constant."""
+    """What fills the first registers. A table's register holds its number, which is constant.
+
+    `order` picks them from the constants, the parameters, each channel's lag and the baseline time.
+    """
 
     constants: list[Any]
-    parameters: list[tuple[int, Node]]
-    tables: list[Node]
-    lags: list[tuple[int, int]]
+    parameters: list[Node]
+    tables: list[Table]
+    order: NDArray[np.intp]
 
 
 @kept
 def _sources(lowered: Lowered) -> _Sources:
-    found = _Sources([0.0] * len(lowered.inputs), [], [], [])
-    for position, node in enumerate(lowered.inputs):
-        if node.op == "constant":
-            found.constants[position] = node.value
-        elif node.op == "table":
-            found.constants[position] = len(found.tables)
-            found.tables.append(node)
-        elif node.value[0] == POINT_LAG:
-            found.lags.append((position, node.value[1]))
-        else:
-            found.parameters.append((position, node))
-    return found
+    tables = list(filter(graph.is_table, lowered.inputs))
+    constants = list(filter(graph.is_constant, lowered.inputs))
+    supplied = [graph.parameter(POINT_LAG, c) for c in range(len(lowered.channels))]
+    supplied.append(BASELINE_TIME)
+    others = {*tables, *constants, *supplied}
+    parameters = [node for node in lowered.inputs if node not in others]
+    place = {node: i for i, node in enumerate([*constants, *tables, *parameters, *supplied])}
+    numbers = [*(node.value for node in constants), *range(len(tables))]
+    order = np.array([place[node] for node in lowered.inputs], dtype=np.intp)
+    return _Sources(numbers, parameters, tables, order)
 
 
 def check_tables(lowered: Lowered, inputs: Inputs, rows: Rows, grid: Grid) -> None:

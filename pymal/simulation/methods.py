@@ -2,8 +2,9 @@
 
 from typing import Literal, NamedTuple
 
+from malcore.program import Section
 from pymal.errors import InputError
-from pymal.lowering.backend import EULER_WORK, RK4_WORK, Work
+from pymal.lowering.backend import Work
 
 MethodName = Literal["rk4", "euler", "euler-maruyama"]
 
@@ -56,9 +57,23 @@ class Method(NamedTuple):
 
 # Past 1 an Euler step overshoots zero, and at 1.5 an RK4 step is wrong by a fifth.
 _EULER = Method(
-    "euler", "euler", "euler-maruyama", 1, AT_START, Bounds(0.1, 1.001, 2.0), EULER_WORK
+    name="euler",
+    scheme="euler",
+    with_noise="euler-maruyama",
+    order=1,
+    storage=AT_START,
+    bounds=Bounds(0.1, 1.001, 2.0),
+    work=Work((Section.NOISY,), 1),
 )
-_RK4 = Method("rk4", "rk4", None, 4, AT_START_MIDDLE_END, Bounds(0.5, 1.5, 2.785), RK4_WORK)
+_RK4 = Method(
+    name="rk4",
+    scheme="rk4",
+    with_noise=None,
+    order=4,
+    storage=AT_START_MIDDLE_END,
+    bounds=Bounds(0.5, 1.5, 2.785),
+    work=Work((Section.STAGE,) * 4 + (Section.RECORD,) * 2, 3),
+)
 FOR_NOISE = _EULER._replace(name="euler-maruyama")
 METHODS = {method.name: method for method in (_RK4, _EULER, FOR_NOISE)}
 

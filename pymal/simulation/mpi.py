@@ -168,10 +168,10 @@ class Ranks:
         restored: Floats | None = None,
     ) -> Batch:
         """As `scheduler.execute` of all the runs: each rank steps its share, and all get all."""
+        if self.size == 1 and not progress:
+            return execute(job, workers=workers, snapshots=snapshots, restored=restored)
         runs, threads = job.plan.runs, self.workers(workers)
         options: dict[str, Any] = {"workers": threads, "snapshots": snapshots}
-        if self.size == 1 and not progress:
-            return execute(job, restored=restored, **options)
         if self.size == 1:
             with self.progress(progress, runs) as tick:
                 return execute(job, progress=tick, restored=restored, **options)

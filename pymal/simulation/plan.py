@@ -34,6 +34,7 @@ from pymal.transforms.schedule import with_events
 _FEWEST_RUNS_A_BLOCK = 4
 # Beyond this many stored values per run, a block's rings would crowd out everything else.
 _MOST_VALUES_A_LANE = 2_000_000
+_VALUES_A_STATE = 18
 _ONE_PATH = range(1)
 
 
@@ -43,6 +44,7 @@ class Written(NamedTuple):
     variables: dict[str, Variable]
     indices: NDArray[np.int64]
     states: tuple[str, ...]
+    scalars: bool
 
 
 @dataclass(eq=False, slots=True)
@@ -110,6 +112,8 @@ class Job:
         """Split (kept variables, runs, times) by name, each as ``(*axes, [group,] time)``."""
         if self.order is not None:
             values = values[:, :, self.order]
+        if not axes and self.written.scalars:
+            return {name: values[i, 0] for i, name in enumerate(self.written.variables)}
         times = values.shape[2]
         by_run = values.reshape(len(values), *axes, times)
         return {
@@ -126,7 +130,8 @@ def prepare(request: Request) -> Job:
     """Check a request against its model's equations, and plan its runs."""
     grid, paths = request.grid, request.paths or _ONE_PATH
     rows = Rows(request.model, request.schedule, request.vary)
-    runs = _count_runs(rows, request)
+    if (runs := rows.count * len(paths)) > limits.MAX_RUNS:
+        raise _too_many(paths, rows)
     if isinstance(request.history, Resumed):
         start, first_step, shapes = None, request.history.step, request.history.shapes
     else:
@@ -148,58 +153,34 @@ def prepare(request: Request) -> Job:
     past = start.past(system, lowered, inputs, grid) if start else no_past(lowered, method.storage)
     steps = grid.steps - first_step
     kernel, step_seconds = _kernel(lowered, inputs, runs, steps, request.backend)
+    delays, noises = inputs.delays, inputs.noises
+    jumps = [grid.step_of(jump.time, "An event") for jump in system.jumps]
+    # By position, since so many keywords cost as much as the rest of a short call's planning.
     plan = Plan(
-        kernel,
-        method=method.scheme,
-        t0=grid.t0,
-        dt=grid.dt,
-        first_step=first_step,
-        last_step=grid.steps,
-        times=t if ascending is None else t[ascending],
-        kept=written.indices,
-        rows=rows.count,
-        paths=paths,
-        parameters=inputs.parameters,
-        initial=past.initial,
-        past=past.past,
-        sampled_states=past.sampled_states,
-        samples=past.samples,
-        tables=inputs.tables.values(),
-        weights=inputs.delays.weights,
-        weights_index=inputs.delays.choices,
-        channels=lowered.settings,
-        stream_noise=list(inputs.noises.values()),
-        stream_keys=stream_keys(seed, inputs.noises),
-        substeps=request.substeps,
-        nonnegative=system.nonnegative,
-        on_negative=GUARDS[request.on_negative],
-        stop_on_failure=request.stop_on_failure,
-        jump_steps=[grid.step_of(jump.time, "An event") for jump in system.jumps],
-        until=-1 if system.until is None else system.until,
-        rescaling=system.rescaling,
-        snapshot_step=grid.whole,
-    )
+        kernel, method.scheme,
+        grid.t0, grid.dt, first_step, grid.steps,
+        t if ascending is None else t[ascending], written.indices,
+        rows.count, paths, inputs.parameters,
+        past.initial, past.past, past.sampled_states, past.samples,
+        inputs.tables.values(), delays.weights, delays.choices, lowered.settings,
+        list(noises.values()), stream_keys(seed, noises), request.substeps,
+        system.nonnegative, GUARDS[request.on_negative], request.stop_on_failure,
+        jumps, -1 if system.until is None else system.until, system.rescaling, grid.whole,
+    )  # fmt: skip
     check_memory(plan.worker_bytes, lambda: "The past that the delays reach", "Use a larger dt.")
     order = None if ascending is None else np.argsort(ascending)
-    origin = Provenance.of(
-        request.model, seed=seed, dt=grid.dt, method=method.name, simd=simd_level()
-    )
-    equations = traced, system, lowered
+    origin = Provenance.of(request.model, seed, grid.dt, method.name, simd_level())
     return Job(
-        request, rows, *equations, inputs, past, written, first_step, t, order, plan, origin,
-        step_seconds,
+        request, rows, traced, system, lowered, inputs, past, written, first_step, t, order, plan,
+        origin, step_seconds,
     )  # fmt: skip
 
 
-def _count_runs(rows: Rows, request: Request) -> int:
-    runs = rows.count * len(request.paths or _ONE_PATH)
-    if runs > limits.MAX_RUNS:
-        raise LimitError(
-            f"paths = {runs // rows.count} in {rows.count:,} rows makes more than "
-            f"{limits.MAX_RUNS:.0e} runs: ask for fewer, or split the ensemble with "
-            "paths=range(...)."
-        )
-    return runs
+def _too_many(paths: range, rows: Rows) -> LimitError:
+    return LimitError(
+        f"paths = {len(paths)} in {rows.count:,} rows makes more than {limits.MAX_RUNS:.0e} runs: "
+        "ask for fewer, or split the ensemble with paths=range(...)."
+    )
 
 
 def _systems(
@@ -231,6 +212,7 @@ def _written(system: System, keep: tuple[str, ...] | None) -> Written:
         lay_out({name: variable.shape for name, variable in chosen.items()}),
         np.array([index for v in chosen.values() for index in v.indices], dtype=np.int64),
         tuple(name for name in chosen if name in system.states),
+        not any(variable.shape for variable in chosen.values()),
     )
 
 
@@ -241,11 +223,12 @@ def _kernel(
     lanes, method = 1, inputs.method
     if runs >= _FEWEST_RUNS_A_BLOCK * inputs.delays.tree_groups:
         stored = (
-            method.storage.phases * sum(inputs.delays.lookback_steps) + 10 * lowered.program.states
+            method.storage.phases * sum(inputs.delays.lookback_steps)
+            + _VALUES_A_STATE * lowered.program.states
         )
         lanes = BLOCK_LANES if stored <= _MOST_VALUES_A_LANE else 1
     kernels = kernels_of(lowered, lanes)
-    cost = kernels.costs[method.work]
+    cost = kernels.cost(method.work)
     kernel = kernels.choose(
         backend, cost.tape * steps * max(runs / lanes, inputs.delays.tree_groups)
     )

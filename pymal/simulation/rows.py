@@ -90,6 +90,13 @@ class Rows:
             return column
         return np.array([leaf_value(self.subject(row), node) for row in range(self.count)])
 
+    def leaves(self, nodes: Iterable[Node]) -> list[Any]:
+        """The `leaf` of each parameter, with a short cut for a model's own plain numbers."""
+        if self.changes:
+            return [self.leaf(node) for node in nodes]
+        own = values_of(self._first).get
+        return [v if type(v := own(node.value[0])) is float else self.leaf(node) for node in nodes]
+
     def column(self, node: Node) -> Floats | None:
         """A varied parameter's number in each row, if that takes no model for each."""
         if not isinstance(node, Parameter):

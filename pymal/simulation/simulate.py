@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymal.language.model import Model
-from pymal.results.base import SeedLike
+from pymal.results.base import SeedLike, filled
 from pymal.results.solution import Solution
 from pymal.simulation.diagnostics import Findings, diagnose
 from pymal.simulation.methods import MethodName
@@ -106,13 +106,14 @@ def solution_of(job: Job, batch: Batch) -> Solution:
     found = Findings.of(batch)
     values = job.named(batch.values, job.axes)
     diagnose(job, found, values)
-    return Solution(
+    return filled(
+        Solution,
         provenance=job.provenance,
         t=job.t,
         values=values,
         states=job.written.states,
-        vary=described_rows(job),
-        paths=job.paths,
+        vary=described_rows(job) if job.rows.given else {},
+        paths=job.request.paths,
         negative_paths=found.negative_runs,
         backend="native" if job.plan.kernel.native else "tape",
         time_unit=job.rows.model.time_unit,

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from malcore.worker import failed
 from pymal.caching import kept, kept_by_arguments
 from pymal.errors import InputError, collecting_warnings
 from pymal.language.system import System
@@ -121,7 +122,7 @@ def _worst_error(job: Job, division: int) -> str:
         raise _CannotRepeatError  # its results depend on the steps by design
     finer, fine = _repeated(job, division, job.grid.t1, job.t)
     coarse = _repeated(job, 1, job.grid.t1, job.t)[1]
-    if max(fine.incidents[:, 2].max(), coarse.incidents[:, 2].max()) >= 0:
+    if failed(fine.incidents).any() or failed(coarse.incidents).any():
         raise _CannotRepeatError
     got, right = (finer.named(batch.values, (job.rows.count,)) for batch in (coarse, fine))
     worst, text = 0.0, ""

@@ -54,10 +54,9 @@ class Delays(NamedTuple):
     terms: float
 
 
-def leaves(rows: Rows, grid: Grid) -> Callable[[Node], Any]:
-    """Values for the leaves of expressions of parameters."""
-    baseline, leaf = grid.t0 - grid.dt / 2, rows.leaf
-    return lambda node: baseline if node is BASELINE_TIME else leaf(node)
+def baseline_time(grid: Grid) -> float:
+    """The value of `BASELINE_TIME`: just before the run, and so before any event."""
+    return grid.t0 - grid.dt / 2
 
 
 def delays_for(lowered: Lowered, rows: Rows, grid: Grid, phases: int, direct: bool) -> Delays:
@@ -86,7 +85,9 @@ def _shared_delays(
 
 
 def _delays(lowered: Lowered, rows: Rows, grid: Grid, phases: int, direct: bool) -> Delays:
-    leaf = leaves(rows, grid)
+    def leaf(node: Node) -> Any:
+        return baseline_time(grid) if node is BASELINE_TIME else rows.leaf(node)
+
     numbers: dict[Weights, int] = {}
     columns, lags = [], []
     steps, reach, terms = [], [], 0.0
@@ -151,12 +152,12 @@ def _laws(
 
 
 def _value(node: Node, leaf: Callable[[Node], Any]) -> Any:
-    return leaf(node) if node.op == "parameter" else evaluate([node], leaf)[0]
+    return leaf(node) if graph.is_parameter(node) else evaluate([node], leaf)[0]
 
 
 def _delay(subject: Component, node: Node) -> float | Distribution:
     """A constant delay as its number, any other as its distribution."""
-    if node.op == "parameter":
+    if graph.is_parameter(node):
         value = lookup(subject, node.value[0])
         if isinstance(value, float) and value >= 0:
             return value
