@@ -78,6 +78,12 @@ class Model(Component):
         """The disease-free equilibrium by state, or None to have it solved for."""
         return None
 
-    def sizes(self) -> Mapping[str, int]:
-        """The number of groups of each vector state, where the equations do not reveal it."""
+    def sizes(self) -> Mapping[str, Any]:
+        """The groups of each array state: named axes, a shape, or a length.
+
+        For example ``{"S": {"age": self.ages, "biting": 5}, "larvae": (3, 2), "x": 10}``. An axis
+        has labels, which are numbers or text, or a length. Exports and plots show its name and
+        labels. Outputs and array parameters may be listed too. Whatever is left out takes the axes
+        of the listed states, if its shape fits them in only one way.
+        """
         return {}

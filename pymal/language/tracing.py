@@ -10,9 +10,10 @@ import numpy as np
 
 from pymal import limits
 from pymal.caching import Cache, kept
-from pymal.errors import InputError, InputTypeError, LimitError, ModelError, unknown_name, warn
+from pymal.errors import InputTypeError, LimitError, ModelError, unknown_name, warn
 from pymal.forcing.base import Forcing
 from pymal.forcing.units import wrong_unit
+from pymal.language.axes import check_others, state_shapes
 from pymal.language.captured import Captured
 from pymal.language.draws import frozen_draws, global_generators
 from pymal.language.groups import unasked_groups
@@ -54,17 +55,7 @@ def trace(model: Model, shapes: Shapes | None = None, *, of_history: bool = Fals
     the user gave them for a run.
     """
     check_model(model)
-    known = {name: shape for name, shape in shapes.items() if shape} if shapes else {}
-    for name, size in model.sizes().items():
-        if not isinstance(size, int | np.integer) or size < 1:
-            raise ModelError(
-                f"{type(model).__name__}.sizes() gives {name} = {size!r}: give an int above 0."
-            )
-        if known.setdefault(name, (size,)) != (size,):
-            raise InputError(
-                f"{name} was given shape {known[name]}, but {type(model).__name__} has {size} "
-                f"groups: give {size} values, or one for all."
-            )
+    known = state_shapes(model, shapes)
     key = (structure(model), tuple(model.states), frozenset(known.items()))
     entry = _systems.get(key)
     if entry is None or entry.captured.changed():
@@ -84,6 +75,7 @@ def _examined(model: Model, known: Shapes) -> _Traced:
     title = type(model).__name__
     before = global_generators()
     system, called = _trace(model, known)
+    check_others(model, system.outputs)
     captured = Captured(model)
     parts = [part for forcing in called for part in (forcing, *dict(walk(forcing)).values())]
     warnings = [
