@@ -1,15 +1,17 @@
-"""A model's equations as flat lists of scalar expressions: what simulation and analysis read."""
+"""A model's equations as flat lists of expressions: what simulation and analysis read."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from pymal.symbolic import graph
 from pymal.symbolic.graph import DelayTerm, Node, Parameter
+from pymal.symbolic.scalars import all_entries, entries, operations
 from pymal.symbolic.symbol import Symbol, as_symbol
 from pymal.symbolic.timed import timed_parts
 
@@ -30,7 +32,7 @@ class Variable(NamedTuple):
 
 
 class Jump(NamedTuple):
-    """At `time`, the states with these indices take these values, all at once."""
+    """At `time`, the states from each of these indices on take these values, all at once."""
 
     time: float
     values: Mapping[int, Node]
@@ -72,7 +74,8 @@ class System:
     Attributes
     ----------
     states, rates
-        Layout of the flat state vector, and each entry's rate of change, noise included.
+        Layout of the flat state vector, and the rates of change, noise included. The nodes lie end
+        to end, so only in `scalar` is there one for each entry.
     outputs, output_values
         The same for derived quantities.
     flows
@@ -110,22 +113,66 @@ class System:
     under_events: Any = None
 
     @cached_property
-    def nodes(self) -> list[Node]:
-        """Every node of the system, operands first."""
+    def size(self) -> int:
+        """The number of scalar states."""
+        return sum(rate.size for rate in self.rates)
+
+    @cached_property
+    def output_size(self) -> int:
+        return sum(value.size for value in self.output_values)
+
+    @property
+    def _roots(self) -> list[Node]:
         changes = [self.after_step, *(jump.values for jump in self.jumps)]
         changed = [node for change in changes for node in change.values()]
-        return graph.ordered([*self.rates, *self.output_values, *changed])
+        return [*self.rates, *self.output_values, *changed]
+
+    @cached_property
+    def nodes(self) -> list[Node]:
+        """Every node of the system, operands first."""
+        return graph.ordered(self._roots)
+
+    @cached_property
+    def shaped(self) -> bool:
+        """Whether any node is an array."""
+        return any(node.shaped for node in chain(self._roots, *self.flows))
+
+    @cached_property
+    def operations(self) -> int:
+        """About how many nodes `scalar` has, found without building it."""
+        return operations(self._roots)
+
+    @property
+    def scalar(self) -> "System":
+        """The same system with no arrays in it. It costs time in proportion to `operations`."""
+        return self._unrolled if self.shaped else self
+
+    @cached_property
+    def _unrolled(self) -> "System":
+        def by_entry(values: Mapping[int, Node]) -> dict[int, Node]:
+            return {i + k: x for i, node in values.items() for k, x in enumerate(entries(node))}
+
+        all_entries(self._roots)  # refuses too large a system before any work
+        return replace(
+            self,
+            rates=all_entries(self.rates),
+            output_values=all_entries(self.output_values),
+            flows=tuple(map(all_entries, self.flows)),
+            jumps=tuple(Jump(jump.time, by_entry(jump.values)) for jump in self.jumps),
+            after_step=by_entry(self.after_step),
+        )
 
     @cached_property
     def noises(self) -> tuple[str, ...]:
-        return tuple(node.value for node in self.nodes if node.op == "noise")
+        named = (graph.noise_names(node) for node in self.nodes if node.op == "noise")
+        return tuple(dict.fromkeys(chain.from_iterable(named)))
 
     @cached_property
     def drift(self) -> tuple[Node, ...]:
         """The rates without noise."""
         if not self.noises:
             return self.rates
-        silent = {graph.noise(name): graph.ZERO for name in self.noises}
+        silent = {node: graph.ZERO for node in self.nodes if node.op == "noise"}
         return tuple(graph.substitute(self.rates, silent))
 
     @cached_property
@@ -164,10 +211,10 @@ class System:
     def with_states(self, rates: Mapping[str, Any]) -> Self:
         """A system with more states, placed after the others, from their rates by name.
 
-        New state k is ``graph.state(len(self.rates) + k)``, and the rates may use it.
+        New state k is ``graph.state(self.size + k)``, and the rates may use it.
         """
         symbols = {name: as_symbol(rate) for name, rate in rates.items()}
-        layout = lay_out({name: s.shape for name, s in symbols.items()}, len(self.rates))
+        layout = lay_out({name: s.shape for name, s in symbols.items()}, self.size)
         return replace(
             self,
             states={**self.states, **layout},

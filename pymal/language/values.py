@@ -13,7 +13,7 @@ from pymal.symbolic.graph import Node
 
 
 def leaf_value(model: Component, node: Node) -> Any:
-    """The number that a parameter node has in `model`, or the array of a table node."""
+    """The number or the flat array that a parameter node or a table node has in `model`."""
     assert graph.is_named(node)
     value = lookup(model, node.name)
     if isinstance(value, Distribution):
@@ -23,7 +23,7 @@ def leaf_value(model: Component, node: Node) -> Any:
         )
     if graph.is_parameter(node) and node.entry is not None:
         return float(value.flat[node.entry])
-    return value
+    return value if node.size == 1 else value.ravel()
 
 
 def valuation(model: Component, **others: Any) -> Valuation:

@@ -1,20 +1,27 @@
-"""The graph of scalar expressions. Equal expressions are one object, so ``is`` compares them.
+"""The graph of expressions. Equal expressions are one object, so ``is`` compares them.
+
+A node is flat: it has a `size`, which is 1 for a scalar, and no shape.
 
 ======================  ===========================  ======================================
 ``op``                  ``args``                     ``value``
 ======================  ===========================  ======================================
-``"constant"``          none                         the float
+``"constant"``          none                         the float, or a `Frozen` array
 ``"parameter"``         none                         (dotted name, flat index or None)
 ``"table"``             none                         dotted name of a 1-D array of data
-``"state"``             none                         index into the flat state vector
+``"state"``             none                         first index in the flat state vector
 ``"time"``              none                         a `Clock`
-``"noise"``             none                         name of the Wiener process
+``"noise"``             none                         name of the Wiener process or processes
 ``"delayed"``           expression, delay, mortality None
 ``"law"``               its symbolic parameters      (distribution, their dotted names)
 ``"infection"``         expression                   None
 ``"flow"``              expression                   a `FlowLabel`
 ``"port"``              none                         (bank, index) in the core, once lowered
-any in ``OPERATIONS``   operands                     None
+``"take"``              an array                     `Frozen` indices into it
+``"join"``              arrays, end to end           None
+``"sum"``               a matrix of `size` rows      None
+``"matmul"``            (m, k) and (k, n) matrices   (m, k, n)
+``"sparse_product"``    a matrix's entries, a vector the matrix's `Pattern`
+any in ``OPERATIONS``   operands of its size, or 1   None
 ======================  ===========================  ======================================
 
 Other parts of pymal read nodes through the ``is_...`` functions and the subclasses of `Node`,
@@ -26,11 +33,14 @@ No walk here recurses, so an expression may be as deep as it is long.
 import threading
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import groupby, pairwise
 from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from malcore.operations import OPCODES, OPERATIONS
+from pymal.symbolic.frozen import Frozen, Indices, Pattern
 
 # Bits of Node.depends.
 ON_TIME = 1
@@ -42,6 +52,14 @@ ON_ANY_TIME = ON_TIME | ON_SCHEDULE
 
 MARKS = ("infection", "flow")
 """Operations that label their one operand and change no value."""
+
+MOVES = ("take", "join")
+"""Operations that only move entries about."""
+
+PRODUCTS = ("matmul", "sparse_product")
+
+# A longer join stays whole inside another, so that appending in a loop is not quadratic.
+_MOST_PARTS_COPIED = 64
 
 
 class Clock(NamedTuple):
@@ -60,15 +78,28 @@ class Clock(NamedTuple):
 
 
 class Node:
-    """One scalar expression. ``depends`` is 0 where only parameters and constants enter."""
+    """An expression with `size` entries. ``depends`` is 0 if only parameters and constants enter.
 
-    __slots__ = ("__weakref__", "args", "depends", "op", "value")
+    It is `shaped` if it is an array or has one under it. Then ``depends`` may also hold bits of
+    entries that are not read, and `scalars.entries` keeps its result in `unrolled`.
+    """
 
-    def __init__(self, op: str, args: tuple["Node", ...], value: Any, depends: int) -> None:
+    __slots__ = ("__weakref__", "args", "depends", "op", "shaped", "size", "unrolled", "value")
+
+    def __init__(
+        self, op: str, args: tuple["Node", ...], value: Any, depends: int, size: int
+    ) -> None:
+        shaped = size != 1
+        for arg in args:
+            depends |= arg.depends
+            shaped |= arg.shaped
         self.op = op
         self.args = args
         self.value = value
-        self.depends = depends
+        self.depends: int = depends
+        self.size = size
+        self.shaped: bool = shaped
+        self.unrolled: tuple[Node, ...] | None = None
 
     def __repr__(self) -> str:
         return f"<{self.op}>" if self.args else f"<{self.op} {self.value}>"
@@ -98,7 +129,7 @@ class DelayTerm(Node):
 
 
 class Parameter(Node):
-    """A number of the model, by its dotted `name`. In an array it has a flat `entry`."""
+    """A number or a whole array of the model, by its dotted `name`, or one flat `entry`."""
 
     __slots__ = ()
 
@@ -125,7 +156,7 @@ class Table(Node):
 
 
 class StateEntry(Node):
-    """The scalar at `index` in the flat state vector."""
+    """The entries from `index` on in the flat state vector."""
 
     __slots__ = ()
 
@@ -149,8 +180,22 @@ class Law(Node):
         return dict(zip(self.value[1], self.args, strict=True))
 
 
+class Join(Node):
+    """Its operands, end to end."""
+
+    __slots__ = ("_starts",)
+    _starts: Indices
+
+    @property
+    def starts(self) -> Indices:
+        """Where each operand begins."""
+        if not hasattr(self, "_starts"):
+            self._starts = np.array(starts(self.args))
+        return self._starts
+
+
 class FlowLabel(NamedTuple):
-    """What a ``"flow"`` node marks: one entry of a named flow of this shape."""
+    """What a ``"flow"`` node marks: a named flow of this shape, from its flat `entry` on."""
 
     name: str
     shape: tuple[int, ...]
@@ -163,21 +208,40 @@ _CLASSES: dict[str, type[Node]] = {
     "table": Table,
     "state": StateEntry,
     "law": Law,
+    "join": Join,
 }
 
-_nodes: weakref.WeakValueDictionary[tuple[Any, ...], Node] = weakref.WeakValueDictionary()
+
+class _Reference(weakref.ref[Node]):
+    """Leaves the table with its node. A ``WeakValueDictionary`` takes twice as long."""
+
+    __slots__ = ("key",)
+    key: tuple[Any, ...]
+
+
+_nodes: dict[tuple[Any, ...], _Reference] = {}
 _lock = threading.RLock()
 
 
-def _intern(op: str, args: tuple[Node, ...] = (), value: Any = None, depends: int = 0) -> Node:
+def _forget(reference: _Reference, nodes: Any = _nodes, lock: Any = _lock) -> None:
+    # The defaults outlive the module's globals when Python exits.
+    with lock:
+        if nodes.get(reference.key) is reference:
+            del nodes[reference.key]
+
+
+def _intern(
+    op: str, args: tuple[Node, ...] = (), value: Any = None, depends: int = 0, size: int = 1
+) -> Node:
     # Keyed by id: a key that held the operands would free a long chain by recursion.
-    key = (op, value, *map(id, args))
+    key = (op, value, size, *map(id, args))
     with _lock:
-        node = _nodes.get(key)
-        if node is None:
-            for arg in args:
-                depends |= arg.depends
-            node = _nodes[key] = _CLASSES.get(op, Node)(op, args, value, depends)
+        reference = _nodes.get(key)
+        if reference is None or (node := reference()) is None:
+            node = _CLASSES.get(op, Node)(op, args, value, depends, size)
+            reference = _Reference(node, _forget)
+            reference.key = key
+            _nodes[key] = reference
     return node
 
 
@@ -191,24 +255,54 @@ def constant(value: float) -> Node:
     return _intern("constant", value=float(value) + 0.0)
 
 
+def constants(values: ArrayLike) -> Node:
+    """A constant with the entries of any array, in C order."""
+    flat = np.asarray(values, dtype=np.float64).ravel()
+    if len(flat) == 1:
+        return constant(flat[0])
+    return _intern("constant", value=Frozen(flat + 0.0, np.float64), size=len(flat))
+
+
+def constant_value(node: Node) -> Any:
+    """The float of a constant, or its flat array."""
+    return node.value if node.size == 1 else node.value.array
+
+
 def parameter(name: str, index: int | None = None) -> Node:
     return _intern("parameter", value=(name, index))
+
+
+def array_parameter(name: str, size: int) -> Node:
+    if size <= 1:
+        return parameter(name, 0) if size else EMPTY
+    return _intern("parameter", value=(name, None), size=size)
 
 
 def table(name: str) -> Node:
     return _intern("table", value=name)
 
 
-def state(index: int) -> Node:
-    return _intern("state", value=index, depends=ON_STATE)
+def state(index: int, size: int = 1) -> Node:
+    return _intern("state", value=index, depends=ON_STATE, size=size) if size else EMPTY
 
 
 def noise(name: str) -> Node:
     return _intern("noise", value=name, depends=ON_NOISE)
 
 
-def port(bank: int, index: int) -> Node:
-    return _intern("port", value=(bank, index), depends=ON_PAST)
+def noises(name: str, size: int) -> Node:
+    """The processes ``name[0]``, ``name[1]`` and so on."""
+    if size == 1:
+        return noise(f"{name}[0]")
+    return _intern("noise", value=name, depends=ON_NOISE, size=size)
+
+
+def noise_names(node: Node) -> list[str]:
+    return [node.value] if node.size == 1 else [f"{node.value}[{i}]" for i in range(node.size)]
+
+
+def port(bank: int, index: int, size: int = 1) -> Node:
+    return _intern("port", value=(bank, index), depends=ON_PAST, size=size)
 
 
 def law(distribution: object, symbolic: Mapping[str, Node]) -> Node:
@@ -217,17 +311,23 @@ def law(distribution: object, symbolic: Mapping[str, Node]) -> Node:
 
 
 def delayed(expression: Node, delay: Node, mortality: Node) -> Node:
-    if expression is ZERO:
-        return ZERO
-    return _intern("delayed", (expression, delay, mortality), depends=ON_PAST)
+    size = _common_size((expression, delay, mortality))
+    if not size or is_zero(expression):
+        return spread(ZERO, size)
+    args = (single(expression), single(delay), single(mortality))
+    inner = _common_size(args)
+    term = _intern("delayed", (spread(args[0], inner), *args[1:]), None, ON_PAST, inner)
+    return spread(term, size)
 
 
 def infection(expression: Node) -> Node:
-    return ZERO if expression is ZERO else _intern("infection", (expression,))
+    if is_zero(expression) or expression is EMPTY:
+        return expression
+    return _intern("infection", (expression,), size=expression.size)
 
 
-def flow(expression: Node, name: str, shape: tuple[int, ...], index: int) -> Node:
-    return _intern("flow", (expression,), FlowLabel(name, shape, index))
+def flow(expression: Node, name: str, shape: tuple[int, ...], index: int = 0) -> Node:
+    return _intern("flow", (expression,), FlowLabel(name, shape, index), size=expression.size)
 
 
 def _time(clock: Clock) -> Node:
@@ -236,6 +336,7 @@ def _time(clock: Clock) -> Node:
 
 ZERO = constant(0.0)
 ONE = constant(1.0)
+EMPTY = constants([])
 TIME = _time(Clock())
 SCHEDULE_TIME = _time(Clock(scheduled=True))
 _INNER = {node: _time(node.value._replace(inner=True)) for node in (TIME, SCHEDULE_TIME)}
@@ -257,15 +358,47 @@ def compute(op: str, *operands: Any) -> Any:
 
 def apply(op: str, *args: Node) -> Node:
     """An operation of the table on nodes, with the identities of 0 and 1 applied."""
-    if all(arg.op == "constant" for arg in args):
+    fixed = depends = 0
+    for arg in args:
+        if arg.size != 1:
+            return _apply_to_arrays(op, args)
+        fixed += arg.op == "constant"
+        depends |= arg.depends
+    if fixed == len(args):
         with np.errstate(all="ignore"):
             return constant(compute(op, *(arg.value for arg in args)))
-    simpler = _identity(op, *args)
-    if simpler is not None:
+    if (fixed or op in ("positive", "negative", "where")) and (simpler := _identity(op, *args)):
         return simpler
+    return _intern(op, _clocked(op, args) if depends & ON_ANY_TIME else args)
+
+
+def _clocked(op: str, args: tuple[Node, ...]) -> tuple[Node, ...]:
+    """The operands, with the inner clock if `op` is a switch."""
     if OPERATIONS[OPCODES[op]].partials is None and any(a.depends & ON_ANY_TIME for a in args):
-        args = tuple(substitute(args, _INNER, into_delays=False))
-    return _intern(op, args)
+        return tuple(substitute(args, _INNER, into_delays=False))
+    return args
+
+
+def _apply_to_arrays(op: str, args: tuple[Node, ...]) -> Node:
+    size = _common_size(args)
+    if not size:
+        return EMPTY
+    args = tuple(map(single, args))
+    if all(arg.size == 1 for arg in args):
+        return spread(apply(op, *args), size)
+    if all(map(is_constant, args)):
+        with np.errstate(all="ignore"):
+            return constants(compute(op, *map(constant_value, args)))
+    return spread(_identity(op, *args) or _intern(op, _clocked(op, args), size=size), size)
+
+
+def _common_size(args: Sequence[Node]) -> int:
+    size = 1
+    for arg in args:
+        if arg.size != 1:
+            assert size in (1, arg.size), "operands of different sizes"
+            size = arg.size
+    return size
 
 
 def _identity(op: str, a: Node, b: Node = ZERO, c: Node = ZERO) -> Node | None:
@@ -288,9 +421,9 @@ def _identity(op: str, a: Node, b: Node = ZERO, c: Node = ZERO) -> Node | None:
             return a
         case "divide" if a is ZERO:
             return ZERO
-        case "where" if a.op == "constant" or b is c:
+        case "where" if (a.op == "constant" and a.size == 1) or b is c:
             return c if a is ZERO else b
-        case "power" if b.op == "constant":
+        case "power" if b.op == "constant" and b.size == 1:
             return _small_power(a, b.value)
     return None
 
@@ -317,6 +450,160 @@ def combine(op: str, terms: Sequence[Node]) -> Node:
 
 def total(terms: Sequence[Node]) -> Node:
     return combine("add", terms) if len(terms) else ZERO
+
+
+def single(node: Node) -> Node:
+    """The scalar of which `node` is plainly a repetition, or else `node`."""
+    if node.size > 1:
+        if node.op == "constant" and node.value.uniform:
+            return constant(node.value.array[0])
+        if node.op == "take" and node.value.uniform:
+            return take(node.args[0], node.value.array[:1])
+    return node
+
+
+def is_zero(node: Node) -> bool:
+    return node.op == "constant" and single(node) is ZERO
+
+
+def spread(node: Node, size: int) -> Node:
+    """`node` if it has this size, or else its one entry repeated."""
+    if node.size == size:
+        return node
+    assert node.size == 1, "only a scalar can be repeated"
+    return take(node, np.zeros(size, dtype=np.int64))
+
+
+def starts(nodes: Iterable[Node]) -> list[int]:
+    """Where each of `nodes` begins, if they are laid end to end."""
+    found, position = [], 0
+    for node in nodes:
+        found.append(position)
+        position += node.size
+    return found
+
+
+def take(node: Node, indices: ArrayLike) -> Node:
+    """The entries of `node` at `indices`, which lie from 0 to its size."""
+    picks = np.asarray(indices, dtype=np.int64).ravel()
+    while len(picks) and node.op in MOVES:
+        if not isinstance(node, Join):
+            node, picks = node.args[0], node.value.array[picks]
+            continue
+        first, last = np.searchsorted(node.starts, (picks.min(), picks.max()), side="right") - 1
+        if first != last:
+            return node if _is_whole(node, picks) else gather(node.args, node.starts, picks)
+        node, picks = node.args[first], picks - node.starts[first]
+    return _take(node, picks)
+
+
+def _take(node: Node, picks: Indices) -> Node:
+    """As `take`, without looking into joins."""
+    if node.op == "take":
+        node, picks = node.args[0], node.value.array[picks]
+    if not len(picks):
+        return EMPTY
+    if _is_whole(node, picks):
+        return node
+    if node.op == "constant":
+        return constants(np.take(constant_value(node), picks))
+    if node.op == "state" and _is_run(picks):
+        return state(node.value + int(picks[0]), len(picks))
+    if node.op == "parameter" and len(picks) == 1:
+        return parameter(node.value[0], int(picks[0]))
+    return _intern("take", (node,), Frozen(picks), size=len(picks))
+
+
+def _is_run(picks: Indices) -> bool:
+    return len(picks) == 1 or (
+        picks[-1] - picks[0] == len(picks) - 1 and bool((np.diff(picks) == 1).all())
+    )
+
+
+def _is_whole(node: Node, picks: Indices) -> bool:
+    return len(picks) == node.size and _is_run(picks)
+
+
+def gather(parts: Sequence[Node], firsts: Indices, picks: Indices) -> Node:
+    """``take(join(parts), picks)``, without the parts that are not read. They begin at `firsts`."""
+    if not len(picks):
+        return EMPTY
+    owners = np.searchsorted(firsts, picks, side="right") - 1
+    within = picks - firsts[owners]
+    edges = [0, *(np.flatnonzero(np.diff(owners)) + 1).tolist(), len(picks)]
+    if len(edges) == 2:
+        return take(parts[owners[0]], within)
+    used = np.unique(owners[edges[:-1]])
+    if len(edges) <= len(used) + 3:
+        return join([_take(parts[owners[a]], within[a:b]) for a, b in pairwise(edges)])
+    read = [parts[k] for k in used.tolist()]
+    return _take(join(read), np.array(starts(read))[np.searchsorted(used, owners)] + within)
+
+
+def join(nodes: Iterable[Node]) -> Node:
+    """`nodes`, end to end."""
+    flat: list[Node] = []
+    for node in nodes:
+        if node.op == "join" and len(node.args) <= _MOST_PARTS_COPIED:
+            flat += node.args
+        elif node.size:
+            flat.append(node)
+    if len(flat) <= 1:
+        return flat[0] if flat else EMPTY
+    parts = [part for _, alike in groupby(flat, _source) for part in _merged(list(alike))]
+    if len(parts) == 1:
+        return parts[0]
+    return _intern("join", tuple(parts), size=sum(part.size for part in parts))
+
+
+def _source(node: Node) -> object:
+    if node.op in ("constant", "state"):
+        return node.op
+    return node.args[0] if node.op == "take" else node
+
+
+def _merged(alike: list[Node]) -> list[Node]:
+    """Neighbours in a join that have one `_source`, as one node."""
+    first = alike[0]
+    if len(alike) == 1:
+        return alike
+    if first.op == "constant":
+        return [constants(np.hstack(list(map(constant_value, alike))))]
+    if first.op == "state":
+        picks = np.concatenate([np.arange(n.value, n.value + n.size) for n in alike])
+        low = int(picks.min())
+        if (span := int(picks.max()) + 1 - low) > len(picks):
+            return alike  # a range would hold states that are not read
+        return [_take(state(low, span), picks - low)] if len(np.unique(picks)) == span else alike
+    picks = np.concatenate([n.value.array if n.op == "take" else np.arange(n.size) for n in alike])
+    return [_take(first.args[0] if first.op == "take" else first, picks)]
+
+
+def row_sums(node: Node, rows: int) -> Node:
+    """The sum of each row, if `node` is read as a matrix with this many."""
+    if node.size == rows:
+        return node
+    if not node.size or is_zero(node):
+        return spread(ZERO, rows)
+    return _intern("sum", (node,), size=rows)
+
+
+def matmul(a: Node, b: Node, m: int, k: int, n: int) -> Node:
+    """The (m, k) matrix `a` times the (k, n) matrix `b`."""
+    if not m * k * n or is_zero(a) or is_zero(b):
+        return spread(ZERO, m * n)
+    if m == k == 1 or k == n == 1:
+        return apply("multiply", a, b)
+    return _intern("matmul", (a, b), (m, k, n), size=m * n)
+
+
+def sparse_product(pattern: Pattern, data: Node, vector: Node) -> Node:
+    """The matrix with this pattern and these entries, times `vector`."""
+    if not data.size or is_zero(data) or is_zero(vector):
+        return spread(ZERO, pattern.rows)
+    if pattern.rows == data.size == vector.size == 1:
+        return apply("multiply", data, vector)
+    return _intern("sparse_product", (data, vector), pattern, size=pattern.rows)
 
 
 def ordered(roots: Iterable[Node], stop: Callable[[Node], object] | None = None) -> list[Node]:
@@ -393,17 +680,28 @@ def parameter_names(roots: Iterable[Node]) -> list[str]:
 
 
 def rebuild(node: Node, args: Sequence[Node]) -> Node:
-    """`node` with other operands."""
+    """`node` with other operands. A scalar may stand for an array of equal entries."""
     if all(new is old for new, old in zip(args, node.args, strict=True)):
         return node
+    if node.op in OPCODES:
+        return spread(apply(node.op, *args), node.size)
+    if node.op == "delayed":
+        return spread(delayed(*args), node.size)
+    args = [spread(new, old.size) for new, old in zip(args, node.args, strict=True)]
     match node.op:
-        case "delayed":
-            return delayed(*args)
         case "infection":
             return infection(*args)
-        case "law" | "flow":
-            return _intern(node.op, tuple(args), node.value)
-    return apply(node.op, *args)
+        case "take":
+            return take(args[0], node.value.array)
+        case "join":
+            return join(args)
+        case "sum":
+            return row_sums(args[0], node.size)
+        case "matmul":
+            return matmul(args[0], args[1], *node.value)
+        case "sparse_product":
+            return sparse_product(node.value, *args)
+    return _intern(node.op, tuple(args), node.value, size=node.size)
 
 
 def rewrite(
@@ -414,13 +712,14 @@ def rewrite(
     """Rebuild `roots` from the leaves up.
 
     ``rule(node, rewritten operands)`` returns the node's replacement, or None to keep its
-    operation. Where `stop` is true the operands are passed as they are.
+    operation. A scalar that replaces an array is repeated. Where `stop` is true the operands are
+    passed as they are.
     """
     roots = list(roots)
     new: dict[Node, Node] = {}
     for node in ordered(roots, stop):
         args = list(node.args) if stop and stop(node) else [new[arg] for arg in node.args]
-        new[node] = rule(node, args) or rebuild(node, args)
+        new[node] = spread(rule(node, args) or rebuild(node, args), node.size)
     return [new[root] for root in roots]
 
 
