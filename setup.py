@@ -25,7 +25,7 @@ WIDTH_FLAGS = {
 def write_tape_cases() -> Path:
     """Write the interpreter's switch from the table of operations."""
     text = "".join(
-        f"{'VECTOR' if op.form == 'vector' else 'SCALAR'}_CASE({code}, {op.arity}, {op.c})\n"
+        f"{'SCALAR' if op.form == 'table' else op.form.upper()}_CASE({code}, {op.arity}, {op.c})\n"
         for code, op in enumerate(OPERATIONS)
     )
     header = GENERATED / "tape_cases.h"

@@ -26,6 +26,7 @@ class Operation(NamedTuple):
         on symbols alike. None where the result is piecewise constant or never differentiated.
     form
         ``"vector"``: `c` acts on vector registers and may be compiled into a native kernel.
+        ``"elementary"``: the same, but costly, so work that all lanes share is done once.
         ``"scalar"``: `c` acts on one lane and always runs in the core, so that both back ends
         call the same C library. ``"table"``: the same, with `a` the number of a table.
     """
@@ -34,7 +35,12 @@ class Operation(NamedTuple):
     arity: int
     c: str
     partials: Callable[..., tuple[Any, ...]] | None
-    form: Literal["vector", "scalar", "table"] = "vector"
+    form: Literal["vector", "elementary", "scalar", "table"] = "vector"
+
+
+def _elementary(name: str, slope: Callable[[Any, Any, Any], Any]) -> Operation:
+    text = f"ELEMENTARY_OF({name}, a)(a)"
+    return Operation(name, 1, text, lambda np, r, a: (slope(np, r, a),), "elementary")
 
 
 def _libm(name: str, c_name: str, slope: Callable[[Any, Any, Any], Any]) -> Operation:
@@ -69,24 +75,24 @@ OPERATIONS: tuple[Operation, ...] = (
     Operation("less_equal", 2, "VEC_TRUTH(a <= b)", None),
     Operation("equal", 2, "VEC_TRUTH(a == b)", None),
     Operation("not_equal", 2, "VEC_TRUTH(a != b)", None),
-    Operation("floor", 1, "floor(a)", None, "scalar"),
-    Operation("power", 2, "pow(a, b)", _power_partials, "scalar"),
-    _libm("exp", "exp", lambda np, r, a: r),
-    _libm("expm1", "expm1", lambda np, r, a: r + 1.0),
-    _libm("log", "log", lambda np, r, a: 1.0 / a),
-    _libm("log1p", "log1p", lambda np, r, a: 1.0 / (1.0 + a)),
-    _libm("log10", "log10", lambda np, r, a: 1.0 / (math.log(10.0) * a)),
-    _libm("log2", "log2", lambda np, r, a: 1.0 / (math.log(2.0) * a)),
-    _libm("cbrt", "cbrt", lambda np, r, a: 1.0 / (3.0 * r * r)),
-    _libm("sin", "sin", lambda np, r, a: np.cos(a)),
-    _libm("cos", "cos", lambda np, r, a: -np.sin(a)),
-    _libm("tan", "tan", lambda np, r, a: 1.0 + r * r),
-    _libm("sinh", "sinh", lambda np, r, a: np.cosh(a)),
-    _libm("cosh", "cosh", lambda np, r, a: np.sinh(a)),
-    _libm("tanh", "tanh", lambda np, r, a: 1.0 - r * r),
+    Operation("floor", 1, "ELEMENTARY_OF(floor, a)(a)", None, "elementary"),
+    Operation("power", 2, "ELEMENTARY_OF(power, a)(a, b)", _power_partials, "elementary"),
+    _elementary("exp", lambda np, r, a: r),
+    _elementary("expm1", lambda np, r, a: r + 1.0),
+    _elementary("log", lambda np, r, a: 1.0 / a),
+    _elementary("log1p", lambda np, r, a: 1.0 / (1.0 + a)),
+    _elementary("log10", lambda np, r, a: 1.0 / (math.log(10.0) * a)),
+    _elementary("log2", lambda np, r, a: 1.0 / (math.log(2.0) * a)),
+    _elementary("cbrt", lambda np, r, a: 1.0 / (3.0 * r * r)),
+    _elementary("sin", lambda np, r, a: np.cos(a)),
+    _elementary("cos", lambda np, r, a: -np.sin(a)),
+    _elementary("tan", lambda np, r, a: 1.0 + r * r),
+    _elementary("sinh", lambda np, r, a: np.cosh(a)),
+    _elementary("cosh", lambda np, r, a: np.sinh(a)),
+    _elementary("tanh", lambda np, r, a: 1.0 - r * r),
     _libm("arcsin", "asin", lambda np, r, a: 1.0 / np.sqrt(1.0 - a * a)),
     _libm("arccos", "acos", lambda np, r, a: -1.0 / np.sqrt(1.0 - a * a)),
-    _libm("arctan", "atan", lambda np, r, a: 1.0 / (1.0 + a * a)),
+    _elementary("arctan", lambda np, r, a: 1.0 / (1.0 + a * a)),
     # The index of the last entry of table a that is <= b, and entry b of table a. Both stay
     # within the table.
     Operation("search", 2, "table_search(tables, a, b)", None, "table"),

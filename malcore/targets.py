@@ -4,10 +4,11 @@ BLOCK_LANES = 32
 
 SIMD_FLAGS: dict[str, tuple[str, ...]] = {
     "baseline": (),
-    "avx2": ("-mavx2", "-mfma"),
+    "avx2": ("-mavx2", "-mfma", "-DMALCORE_FMA"),
     "avx512": (
         "-mavx2",
         "-mfma",
+        "-DMALCORE_FMA",
         "-mavx512f",
         "-mavx512dq",
         "-mavx512vl",

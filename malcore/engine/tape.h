@@ -8,6 +8,7 @@
 #include <stdint.h>
 #include <string.h>
 
+#include "elementary.h"
 #include "instructions.h"
 #include "lanes.h"
 
@@ -30,7 +31,9 @@ static inline double table_search(const tables_t *tables, double which, double x
 }
 
 static inline int tape_is_uniform(const double *x) {
-    return LANES == 1 || memcmp(x, x + 1, (LANES - 1) * sizeof(double)) == 0;
+    return LANES == 1
+           || (memcmp(x, x + 1, sizeof(double)) == 0
+               && memcmp(x, x + 1, (LANES - 1) * sizeof(double)) == 0);
 }
 
 #define AT(place) (banks[(place).bank] + (int64_t)(place).index * LANES)
@@ -62,6 +65,24 @@ static inline int tape_is_uniform(const double *x) {
         }                                                                                         \
         if (distinct == 1)                                                                        \
             for (int lane = 1; lane < LANES; lane++) result[lane] = result[0];                    \
+        break;                                                                                    \
+    }
+
+#define ELEMENTARY_CASE(opcode, arity, expression)                                                \
+    case opcode: {                                                                                \
+        vec *result = (vec *)AT(code->result);                                                    \
+        const double *x = OPERAND(0), *y = arity > 1 ? OPERAND(1) : x;                            \
+        if (tape_is_uniform(x) && (arity == 1 || tape_is_uniform(y))) {                           \
+            double a = x[0], b = y[0], shared = expression;                                       \
+            (void)b;                                                                              \
+            for (int v = 0; v < VECS; v++) result[v] = VEC_SPLAT(shared);                         \
+        } else {                                                                                  \
+            _Pragma("GCC unroll 1") for (int v = 0; v < VECS; v++) {                              \
+                vec a = ((const vec *)x)[v], b = ((const vec *)y)[v];                             \
+                (void)b;                                                                          \
+                result[v] = expression;                                                           \
+            }                                                                                     \
+        }                                                                                         \
         break;                                                                                    \
     }
 

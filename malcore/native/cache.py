@@ -30,7 +30,6 @@ _MOST_ENTRIES = 2000
 _SHAPING_FILES = (
     "operations.py",
     "targets.py",
-    "engine/lanes.h",
     "instructions.py",
     "_layout/code.pxd",
 )
@@ -106,6 +105,7 @@ def _build() -> tuple[str, ...]:
     """What else shapes a kernel. Two checkouts can differ and share a version number."""
     here = Path(__file__).parent
     files = [*here.glob("*.py"), *(here.parent / name for name in _SHAPING_FILES)]
+    files += here.parent.glob("engine/*.h")
     text = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(files))).hexdigest()
     return __version__, text, platform.machine(), sys.platform
 
@@ -154,7 +154,7 @@ def _compile(compiler: list[str], source: str, lanes: int, directory: Path) -> P
         flags = ["-fno-fast-math", "-fno-unsafe-math-optimizations", *flags]
     try:
         done = subprocess.run(
-            [*compiler, *flags, "-o", "kernel.so", "kernel.c"],
+            [*compiler, *flags, "-o", "kernel.so", "kernel.c", "-lm"],
             cwd=directory,
             stdin=subprocess.DEVNULL,
             capture_output=True,

@@ -6,7 +6,7 @@ from malcore.program import Bank, phase_stride
 
 
 def compilable(instruction: Instruction) -> bool:
-    return OPERATIONS[OPCODES[instruction.name]].form == "vector"
+    return OPERATIONS[OPCODES[instruction.name]].form in ("vector", "elementary")
 
 
 def element(array: str, index: int) -> str:

@@ -1,11 +1,12 @@
 """A program as C text. A program is integers only, so no text of the user's can get in."""
 
+import re
 from collections.abc import Iterator
 from functools import cache
 from itertools import groupby
 from pathlib import Path
 
-from malcore.instructions import Instruction, Place, decode
+from malcore.instructions import Instruction, Place, decode, operations_in
 from malcore.native.function import Function, compilable
 from malcore.native.whole_step import whole_step
 from malcore.operations import OPERATIONS
@@ -16,15 +17,22 @@ from malcore.simd import simd_level
 _LONGEST_PIECE = 250
 
 
+def _header(name: str) -> str:
+    """One of the engine's headers, with those that it includes written out."""
+    text = (Path(__file__).parent.parent / "engine" / name).read_text()
+    return re.sub(r'#include "(.+)"', lambda found: _header(found[1]), text)
+
+
 @cache
-def _prelude() -> str:
+def _prelude(*, elementary: bool) -> str:
     lines = [
-        (Path(__file__).parent.parent / "engine" / "lanes.h").read_text(),
+        _header("lanes.h"),
+        _header("elementary.h") if elementary else "",
         "typedef __INT64_TYPE__ int64;",
         "typedef struct { void (*run)(double **, int64); const void *code; int64 count; } piece;",
     ]
     for op in OPERATIONS:
-        if op.form == "vector":
+        if op.form in ("vector", "elementary"):
             lines.append(f"#define op_{op.name}({', '.join('abc'[: op.arity])}) ({op.c})")
     return "\n".join(lines)
 
@@ -43,9 +51,10 @@ def c_source(program: Program, lanes: int) -> str:
                 name = functions.setdefault(body.loop(), f"piece_{len(functions)}")
             entries.append(f"{{{name}, 0, {len(code)}}}, ")
         lists.append(f"const piece malcore_pieces_{number}[] = {{{''.join(entries)}{{0, 0, 0}}}};")
+    forms = {op.form for code in program.sections[: Section.SETUP] for op in operations_in(code)}
     return "\n".join([
         f"#define LANES {lanes}",
-        _prelude(),
+        _prelude(elementary="elementary" in forms),
         f'const char malcore_identity[] = "{program.digest} {simd_level()} {lanes}";',
         *(f"static void {n}(double **banks, int64 shift) {{{b}}}" for b, n in functions.items()),
         *lists,

@@ -88,9 +88,11 @@ def _cost(program: Program, lanes: int, work: Work) -> Cost:
     operations = [
         op for section in work.sections for op in operations_in(program.sections[section])
     ]
-    calls = sum(op.form != "vector" for op in operations)
+    calls = sum(op.form in ("scalar", "table") for op in operations)
+    elementary = sum(op.form == "elementary" for op in operations)
     tape = (2e-9 if lanes == 1 else 3e-9) * len(operations)
     each_lane = 2e-8 * calls + 1e-9 * (program.states * work.passes + program.noises)
+    each_lane += (1e-8 if lanes == 1 else 2e-9) * elementary
     return Cost(tape, 2e-8 + tape + lanes * each_lane)
 
 
