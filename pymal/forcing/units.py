@@ -4,6 +4,7 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
+from pymal.forcing.fourier import Fourier
 from pymal.forcing.seasonal import Seasonal
 from pymal.forcing.table import Table
 from pymal.forcing.times import DAYS_A_UNIT, unit_name
@@ -17,7 +18,7 @@ _SQUEEZED_ROWS, _SQUEEZED_SPACING, _SQUEEZED_SHARE = 6, 0.3, 0.02
 def wrong_unit(name: str, forcing: Any, time_unit: str) -> str:
     """A warning if the period or the times of `forcing` look wrong for a model in `time_unit`."""
     unit = unit_name(time_unit)
-    if unit not in DAYS_A_UNIT or not isinstance(forcing, Seasonal | Table):
+    if unit not in DAYS_A_UNIT or not isinstance(forcing, Fourier | Seasonal | Table):
         return ""
     period = forcing.period
     if isinstance(period, float | np.ndarray):
@@ -25,7 +26,7 @@ def wrong_unit(name: str, forcing: Any, time_unit: str) -> str:
         if meant not in (None, unit):
             length = float(np.max(period))
             year = 365 if unit == "days" else DAYS_A_UNIT["years"] / DAYS_A_UNIT[unit]
-            times = "peak" if isinstance(forcing, Seasonal) else "times"
+            times = {Seasonal: "peak", Table: "times"}.get(type(forcing), "origin")
             return (
                 f"{name} has period = {length:g}, as for a year in {meant}, but the model's "
                 f"time_unit is {time_unit!r}, so it repeats every {length:g} {unit}. For a yearly "
@@ -59,7 +60,7 @@ def wrong_for_run(name: str, forcing: Any, time_unit: str, t0: float, t1: float)
     return ""
 
 
-def _unit_of_period(forcing: Seasonal | Table) -> str | None:
+def _unit_of_period(forcing: Fourier | Seasonal | Table) -> str | None:
     """The unit in which its period is a year, if it looks like one."""
     period: Any = forcing.period
     if 364 <= (period if isinstance(period, float) else period.max()) <= 366:

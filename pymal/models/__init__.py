@@ -1,6 +1,7 @@
 """The built-in models, written in the same language as a user's own."""
 
 from pymal.models.delayed_seirs import DelayedSEIRS
+from pymal.models.imperial import Imperial
 from pymal.models.ross_macdonald import RossMacdonald
 from pymal.models.standard_incidence import DelayedStandardIncidence
 from pymal.models.temporary_immunity import TemporaryImmunity, TemporaryImmunityCounts
@@ -10,6 +11,7 @@ from pymal.models.vigilant import Vigilant
 __all__ = [
     "DelayedSEIRS",
     "DelayedStandardIncidence",
+    "Imperial",
     "RossMacdonald",
     "TemporaryImmunity",
     "TemporaryImmunityCounts",
