@@ -116,10 +116,11 @@ def test_a_resumed_run_may_have_new_outputs_unless_they_need_a_past():
         pm.resume(model(first_spelling, lambda p, t, x, y: {"z": pm.delayed(x, 1)}), first, 3)
 
 
-# The first release's. If one changes, users' checkpoints and resumable runs are refused.
+# As first released. If one changes, users' checkpoints and resumable runs are refused.
 RELEASED = {
     "DelayedSEIRS": ("2fffe16d7832e800", "e3b0c44298fc1c14"),
     "DelayedStandardIncidence": ("0ce74500cbc41011", "e3b0c44298fc1c14"),
+    "Imperial": ("10d2c4a0ad3b5ded", "20e29c23d83bc2dc"),
     "RossMacdonald": ("cf174a81728a1b6c", "e3b0c44298fc1c14"),
     "TemporaryImmunity": ("253366a91527df4e", "36e9b70dc057a42f"),
     "TemporaryImmunityCounts": ("e824a79903ac6686", "e3b0c44298fc1c14"),

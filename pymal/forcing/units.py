@@ -26,11 +26,12 @@ def wrong_unit(name: str, forcing: Any, time_unit: str) -> str:
         if meant not in (None, unit):
             length = float(np.max(period))
             year = 365 if unit == "days" else DAYS_A_UNIT["years"] / DAYS_A_UNIT[unit]
-            times = {Seasonal: "peak", Table: "times"}.get(type(forcing), "origin")
+            times = "peak" if isinstance(forcing, Seasonal) else "times"
+            also = "" if isinstance(forcing, Fourier) else f", with its {times} in {unit}"
             return (
                 f"{name} has period = {length:g}, as for a year in {meant}, but the model's "
                 f"time_unit is {time_unit!r}, so it repeats every {length:g} {unit}. For a yearly "
-                f"cycle give period={year:.6g}, with its {times} in {unit}."
+                f"cycle give period={year:.6g}{also}."
             )
     elif unit != "years" and _holds(forcing) and _in_calendar_years(forcing):
         return _of_years(name, forcing, f"the model's time_unit is {time_unit!r}")

@@ -25,7 +25,7 @@ from pymal.parameters import Convert, Positive, Probability, Range, Rate, as_num
 
 _BY_CLASS = ("S", "T", "D", "A", "U", "P", "B", "C", "G", "M")
 _AGES = (0, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 1.75, 2, 3.5, 5, 7.5, 10, 15, 20, 30, 40, 50, 60, 70, 80)
-_MAY_VARY = ("ages", "biting_classes", "season", "tau_E", "tau_G", "tau_V")
+_NOT_NUMBERS = ("ages", "biting_classes", "season", "tau_E", "tau_G", "tau_V")
 
 
 class Imperial(ModelWithPresets):
@@ -46,7 +46,7 @@ class Imperial(ModelWithPresets):
     infectious bites per year on an adult of average exposure.
 
     The preset ``"perennial"`` is the defaults, at an EIR of 10. ``"fatick"`` adds the seasons of
-    Fatick in Senegal, whose dry months need ``dt=1/32``. Rates are per day and times in days.
+    Fatick in Senegal, whose dry months need ``dt=0.02``. Rates are per day and times in days.
 
     Parameters
     ----------
@@ -227,6 +227,10 @@ class Imperial(ModelWithPresets):
             "EIR": YEAR * self.alpha / self._omega() * state.I_v,
         }
 
+    def sizes(self) -> Mapping[str, Any]:
+        classes = {"age": self.ages.starts, "biting": self.biting_classes}
+        return dict.fromkeys(_BY_CLASS, classes) | {"prevalence_by_age": {"age": classes["age"]}}
+
     def _hazards(self, state: State) -> tuple[Any, Any]:
         """The infectious bites on a person, epsilon, and the force of infection, Lambda."""
         epsilon = self._exposure() * (self.alpha / self._omega() * state.I_v)
@@ -329,7 +333,7 @@ class Imperial(ModelWithPresets):
         return self.replace(K_0=self.K_0 * eir / (each * present))
 
     def _check_constant(self) -> None:
-        scalars(self, *(name for name in self._fields if name not in _MAY_VARY))
+        scalars(self, *(name for name in self._fields if name not in _NOT_NUMBERS))
         if not isinstance(self.season, Forcing):
             scalars(self, "season")
         elif cycle := self.season.cycle:
