@@ -27,7 +27,7 @@ from pymal.language.tracing import check_model
 from pymal.parameters import as_number
 from pymal.parameters.address import parse
 from pymal.results.base import Labelled, Provenance, Result, SeedLike
-from pymal.results.solution import group_dimensions
+from pymal.results.dimensions import label_states
 
 _T = TypeVar("_T")
 # A title, then rows of cells, of which the first row is the heading.
@@ -127,8 +127,7 @@ class Report(Result):
         for part in ("disease_free", "endemic"):
             numbers |= {f"{part}.{n}": value for n, value in (getattr(self, part) or {}).items()}
         given = {name: value for name, value in numbers.items() if value is not None}
-        groups = group_dimensions(np.shape(value) for value in given.values())
-        return Labelled({name: (groups[np.shape(v)], v) for name, v in given.items()}, {})
+        return label_states(given, self.provenance.axes)
 
     def __repr__(self) -> str:
         lines = [f"Report on {self.provenance.model}"]

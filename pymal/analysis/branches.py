@@ -12,6 +12,9 @@ from pymal.errors import unknown_name
 from pymal.parameters.fields import Floats
 from pymal.plots.branches import plot_branches
 from pymal.results.base import Labelled, Result
+from pymal.results.dimensions import named_axes
+
+_COLUMNS = ("point", "branch", "kind", "value", "stable")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -112,9 +115,11 @@ class Bifurcation(Result):
 def _table(branches: Iterable[Branch]) -> Labelled:
     branches, along = list(branches), ("point",)
     counts = [len(branch.values) for branch in branches]
-    variables = {}
+    variables, labels = {}, {}
     for name, values in branches[0].states.items():
-        groups = tuple(f"{name}_group{axis or ''}" for axis in range(values.ndim - 1))
+        named = named_axes(branches[0].provenance.axes, name, values.shape[:-1], taken=_COLUMNS)
+        labels |= {axis: ((axis,), found) for axis, found in named.items()}
+        groups = tuple(named) or tuple(f"{name}_group{i or ''}" for i in range(values.ndim - 1))
         variables[name] = (*groups, *along), np.concatenate([b[name] for b in branches], axis=-1)
     columns = {
         "branch": np.repeat(np.arange(len(branches)), counts),
@@ -123,4 +128,4 @@ def _table(branches: Iterable[Branch]) -> Labelled:
         "stable": np.concatenate([branch.stable for branch in branches]),
     }
     described = {f"{n}_" if n in variables else n: (along, column) for n, column in columns.items()}
-    return Labelled(described | variables, {"point": (along, np.arange(sum(counts)))})
+    return Labelled(described | variables, {"point": (along, np.arange(sum(counts))), **labels})

@@ -14,7 +14,7 @@ from pymal.parameters.fields import Floats, as_number, as_numbers
 from pymal.plots.counts import plot_counts
 from pymal.plots.trajectories import BAND_QUANTILES
 from pymal.results.base import Labelled, Result, Seed, SeedLike
-from pymal.results.solution import label_series
+from pymal.results.dimensions import label_series, named_axes, run_axes
 from pymal.simulation.methods import MethodName
 from pymal.simulation.plan import Job, prepare
 from pymal.simulation.request import Backend, History, OnNegative, Request, as_request
@@ -77,7 +77,8 @@ class Counts(Result):
         """
         by_set = self.values if self.vary else self.values[None]
         levels = np.quantile(by_set, BAND_QUANTILES, axis=1) if self.paths else by_set[None]
-        return plot_counts(self.edges, levels, self.flow, self.vary, self.time_unit, ax)
+        groups = named_axes(self.provenance.axes, self.flow, levels.shape[2:-1])
+        return plot_counts(self.edges, levels, self.flow, groups, self.vary, self.time_unit, ax)
 
     def _labelled(self) -> Labelled:
         return label_counts(self, {self.flow: self.values})
@@ -85,8 +86,9 @@ class Counts(Result):
 
 def label_counts(counts: Counts, series: Mapping[str, Floats]) -> Labelled:
     """Name the axes of arrays shaped like `counts`. An interval runs from "time" to "end"."""
-    leading = tuple(axis for axis, has in (("set", counts.vary), ("path", counts.paths)) if has)
-    labelled = label_series(counts.edges[:-1], series, counts.vary, leading)
+    leading, origins = run_axes(counts.vary, counts.paths), dict.fromkeys(series, counts.flow)
+    axes = counts.provenance.axes
+    labelled = label_series(counts.edges[:-1], series, counts.vary, leading, axes, origins)
     more: dict[str, Any] = {"end": (("time",), counts.edges[1:])}
     if counts.paths:
         more["path"] = (("path",), np.array(counts.paths))

@@ -12,7 +12,7 @@ from pymal.errors import InputError, warn
 from pymal.parameters.fields import Floats, as_numbers
 from pymal.plots.extinction import plot_extinction
 from pymal.results.base import Labelled, Result, Seed
-from pymal.results.solution import run_axes
+from pymal.results.dimensions import run_axes
 
 _PLOTTED_TIMES = 600
 
@@ -172,5 +172,5 @@ class ExtinctionTimes(Result):
         numbers = {"path": (("path",), np.array(self.paths))} if self.paths else {}
         return Labelled(
             {name: (axes, array) for name, array in arrays.items()},
-            row_coordinates(self.vary) | numbers,
+            row_coordinates(self.vary, self.provenance.axes) | numbers,
         )

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from pymal.ensembles.dormancy import hidden_stages
 from pymal.ensembles.endings import ExtinctionTimes
 from pymal.errors import InputError, ModelError, unknown_name, warn
+from pymal.language.axes import by_position, check_fit, declared_axes
 from pymal.language.model import Model
 from pymal.language.system import System
 from pymal.language.values import delay_of
@@ -33,7 +34,7 @@ def extinction_times(
     t_span: ArrayLike,
     history: History,
     *,
-    below: float | Mapping[str, ArrayLike],
+    below: ArrayLike | Mapping[str, ArrayLike],
     dt: float,
     paths: int | range | None = None,
     seed: SeedLike | None = None,
@@ -82,7 +83,7 @@ def extinction_times(
         grid = request.grid
         request = request._replace(t_eval=grid.time(grid.whole))
         bare = prepare(request._replace(paths=None, backend="tape", keep=()))
-        levels = _levels(bare.system, below, type(model).__name__)
+        levels = _levels(bare.system, below, model)
         if hidden := ", ".join(hidden_stages(bare.system, bare.rows, grid, levels)):
             warn(
                 f"{type(model).__name__}: infection passes through {hidden} on its way back to the "
@@ -123,11 +124,12 @@ def extinction_times(
     )
 
 
-def _levels(system: System, below: Any, title: str) -> dict[int, float]:
+def _levels(system: System, below: Any, model: Model) -> dict[int, float]:
     """The level of each watched scalar state."""
     infected = [name for name, v in system.states.items() if v.start in system.infected]
-    by_name = hasattr(below, "items")
-    named = dict(below.items()) if by_name else dict.fromkeys(infected, as_number("below", below))
+    title, by_name = type(model).__name__, hasattr(below, "items")
+    below = by_position("below", below, model)
+    named = dict(below.items()) if by_name else dict.fromkeys(infected, below)
     if not (named or infected):
         raise ModelError(
             f"{title} does not say which states are infected: set `infected` in its class, or "
@@ -139,7 +141,8 @@ def _levels(system: System, below: Any, title: str) -> dict[int, float]:
             raise unknown_name("state", name, system.states, "below")
         where, variable = f"below[{name!r}]" if by_name else "below", system.states[name]
         level = as_numbers(where, given)
-        if level.shape not in ((), variable.shape) or level.min() <= 0:
+        check_fit(f"{where} has", level.shape, name, variable.shape, declared_axes(model, name))
+        if level.min() <= 0:
             raise InputError(
                 f"{where} = {given!r}: give a level above zero, or one for each group of a vector "
                 "state, such as the share of the population that one person is."

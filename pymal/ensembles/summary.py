@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 from pymal.ensembles.moments import MAXIMUM, MEAN, MINIMUM, SPREAD, pooled
 from pymal.ensembles.sketch import Layer, compacted, quantiles_of
 from pymal.errors import InputError, InputTypeError, unknown_name
+from pymal.language.axes import Axes
 from pymal.parameters.fields import Floats, as_numbers
 from pymal.plots.trajectories import BAND_QUANTILES, as_names, plot_trajectories
 from pymal.results.base import Labelled, Result, Seed
-from pymal.results.solution import label_series, run_axes
+from pymal.results.dimensions import label_series, named_axes, run_axes
 from pymal.simulation.mpi import joined_levels
 from pymal.simulation.restart.identity import difference
 
@@ -29,7 +30,7 @@ class Summary(Result):
     """Statistics over paths, read by name: ``summary.mean["I"]``.
 
     Each is a float64 array shaped ``([sets,] [group,] time)``, a bracketed axis being there only
-    if ``vary`` or a vector state asked for it.
+    if ``vary`` or an array state asked for it.
 
     Attributes
     ----------
@@ -148,6 +149,7 @@ class Summary(Result):
                     "give every job the same arguments and seed, and its own paths=range(...)."
                 )
         parts = sorted([self, *others], key=lambda part: part.paths[0].start)
+        axes = _common_axes(parts)
         paths = _united([numbers for part in parts for numbers in part.paths])
         layers = {
             name: compacted([layer for part in parts for layer in part._layers(name)])
@@ -156,7 +158,7 @@ class Summary(Result):
         simd = joined_levels(*(part.provenance.simd for part in parts))
         return replace(
             self,
-            provenance=replace(self.provenance, simd=simd),
+            provenance=replace(self.provenance, simd=simd, axes=axes),
             paths=paths,
             negative_paths=sum(part.negative_paths for part in parts),
             quantiles=tuple(dict.fromkeys(q for part in parts for q in part.quantiles)),
@@ -189,17 +191,34 @@ class Summary(Result):
         for name in as_names(names, self.states):
             bands = self.quantile(name, BAND_QUANTILES) if self.sketches else self.mean[name][None]
             curves[name] = bands if self.vary else bands[:, None]
-        return plot_trajectories(self.t, curves, self.vary, self.time_unit, ax)
+        groups = {n: named_axes(self.provenance.axes, n, c.shape[2:-1]) for n, c in curves.items()}
+        return plot_trajectories(self.t, curves, self.vary, self.time_unit, ax, groups)
 
     def _labelled(self) -> Labelled:
         series: dict[str, Floats] = {}
+        origins: dict[str, str] = {}
         statistics = {"mean": self.mean, "std": self.std, "stderr": self.stderr}
         for name in self.moments:
-            series |= {f"{name}_{label}": values[name] for label, values in statistics.items()}
+            own = {f"{name}_{label}": values[name] for label, values in statistics.items()}
             if self.quantiles:
                 labels = (f"{name}_q{100 * q:.10g}" for q in self.quantiles)
-                series |= dict(zip(labels, self.quantile(name, self.quantiles), strict=True))
-        return label_series(self.t, series, self.vary, run_axes(self.vary))
+                own |= dict(zip(labels, self.quantile(name, self.quantiles), strict=True))
+            series |= own
+            origins |= dict.fromkeys(own, name)
+        axes = self.provenance.axes
+        return label_series(self.t, series, self.vary, run_axes(self.vary), axes, origins)
+
+
+def _common_axes(parts: list[Summary]) -> Axes | None:
+    """A part without named axes, as from before the model had them, takes those of the others."""
+    named = [part.provenance.axes for part in parts if part.provenance.axes]
+    for other in named[1:]:
+        if other.names != named[0].names or other.relabelled(named[0]):
+            raise InputError(
+                "These summaries differ in the names or labels of their axes, so their groups may "
+                "not be the same: give every job a model with the same sizes()."
+            )
+    return named[0] if named else None
 
 
 def as_probabilities(name: str, value: Any) -> Floats:

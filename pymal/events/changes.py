@@ -40,7 +40,7 @@ class Set(_ParameterEvent):
     parameter
         Its name, such as ``"beta"``, ``"incidence.a"`` or ``"gamma[1]"``, or a list of names.
     value
-        A number, a vector with one value a group, or a forcing.
+        A number, an array that broadcasts over the parameter, or a forcing.
     until
         When the parameter returns to what it would otherwise be; by default never.
     """
@@ -64,7 +64,8 @@ class Scale(_ParameterEvent):
     parameter
         Its name, such as ``"beta"``, ``"incidence.a"`` or ``"gamma[1]"``, or a list of names.
     factor
-        A number, a vector with one value a group, or a forcing. It may not be negative.
+        A number, an array that broadcasts over the parameter, or a forcing. It may not be
+        negative.
     until
         When the factor stops applying; by default never.
     """
@@ -87,4 +88,5 @@ def _product(old: Any, factor: Any) -> Any:
 
 
 def _entries(value: Any, size: int) -> list[Any]:
-    return list(value) if hasattr(value, "__len__") else [value] * size
+    entries = list(value) if hasattr(value, "__len__") else [value]
+    return entries * size if len(entries) == 1 else entries

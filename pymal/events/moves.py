@@ -8,6 +8,7 @@ from pymal.errors import InputError, InputTypeError, unknown_name
 from pymal.events.drains import is_drained
 from pymal.events.fields import Names, OptionalNames, Rounds, TimedEvent, listed
 from pymal.events.targets import names_for
+from pymal.language.axes import axes_of, broadcasts, check_fit, described, places
 from pymal.language.model import Model
 from pymal.language.system import Jump, System
 from pymal.parameters import Convert, Probability
@@ -25,7 +26,7 @@ class _Transfer(TimedEvent):
     time: Rounds
 
     def _moves(
-        self, system: System, sources: tuple[str, ...], target: str | None, share: Any
+        self, model: Model, system: System, sources: tuple[str, ...], target: str | None, share: Any
     ) -> list[Jump]:
         title = type(self).__name__
         if target in sources:
@@ -33,25 +34,15 @@ class _Transfer(TimedEvent):
         for name in sources if target is None else (*sources, target):
             if name not in system.states:
                 raise unknown_name("state", name, system.states, title)
-        shapes = {name: system.states[name].shape for name in sources}
         new: dict[str, Symbol] = {}
-        for name, shape in shapes.items():
-            if share.shape not in ((), shape):
-                raise InputError(
-                    f"{title} has shares of shape {share.shape}, but {name} has shape {shape}: "
-                    "give one value a group, or one for all."
-                )
+        for name in sources:
+            _check_share(f"{title} has shares of", share, model, system, name)
             present = system.states[name].symbol()
             moved = share * present
             new[name] = present - moved
             if target is not None:
                 into = new.get(target, system.states[target].symbol())
-                if into.shape not in ((), shape):
-                    raise InputError(
-                        f"{title} cannot move {name}, of shape {shape}, into {target}, of shape "
-                        f"{into.shape}: the target needs the same groups, or none."
-                    )
-                new[target] = into + (moved if into.shape else moved.sum())
+                new[target] = into + _arriving(title, moved, model, system, name, target)
         values: dict[int, Node] = {}
         for name, value in new.items():
             indices = system.states[name].indices
@@ -64,6 +55,44 @@ class _Transfer(TimedEvent):
                 )
             values |= dict(zip(indices, np.ravel(value.nodes), strict=True))
         return [Jump(time, values) for time in self._starts]
+
+
+def _axes(model: Model, system: System, name: str) -> tuple[str, ...]:
+    axes = axes_of(model)
+    return tuple(axes.of(name, system.states[name].shape)) if axes else ()
+
+
+def _check_share(subject: str, share: Symbol, model: Model, system: System, name: str) -> None:
+    check_fit(subject, share.shape, name, system.states[name].shape, _axes(model, system, name))
+
+
+def _arriving(
+    title: str, moved: Symbol, model: Model, system: System, source: str, target: str
+) -> Any:
+    """What is `moved` out of `source`, added up over the axes that `target` lacks."""
+    shape, into = moved.shape, system.states[target].shape
+    if not into:
+        return moved.sum()
+    ours, theirs = _axes(model, system, source), _axes(model, system, target)
+    if ours and theirs:
+        ways = [tuple(map(ours.index, theirs))] if set(theirs) <= set(ours) else []
+    elif len(into) == len(shape) > 1 and broadcasts(into, shape):
+        ways = [tuple(i for i, length in enumerate(into) if length == shape[i])]
+    else:
+        ways = places(into, shape)
+    if len(ways) != 1:
+        remedy = (
+            "name the axes of both in sizes(), to say which to add up"
+            if ways
+            else "the target needs the same groups, some of the source's axes, or none"
+        )
+        raise InputError(
+            f"{title} cannot move {source}, of {described(shape, ours)}, into {target}, of "
+            f"{described(into, theirs)}: {remedy}."
+        )
+    order = [*ways[0], *(axis for axis in range(len(shape)) if axis not in ways[0])]
+    arranged: Any = moved if order == sorted(order) else np.transpose(moved, order)
+    return arranged.reshape(*into, -1).sum(axis=-1)
 
 
 class Move(_Transfer):
@@ -79,10 +108,10 @@ class Move(_Transfer):
     source
         The state to take from, or a list of states.
     target
-        The state to add to, group by group; a scalar state gets the sum over groups. With None they
-        leave the states, as in a model that does not write out its susceptibles.
+        The state to add to, group by group. It gets the sum over any axes that it lacks. With None
+        they leave the states, as in a model that does not write out its susceptibles.
     fraction
-        The share moved: a number, or a vector with one value a group.
+        The share moved: a number, or an array that broadcasts over the source.
     """
 
     source: Names
@@ -90,7 +119,7 @@ class Move(_Transfer):
     fraction: Probability
 
     def _jumps(self, model: Model, system: System, symbols: Any) -> list[Jump]:
-        return self._moves(system, listed(self.source), self.target, symbols.fraction)
+        return self._moves(model, system, listed(self.source), self.target, symbols.fraction)
 
 
 class MassTreatment(_Transfer):
@@ -105,7 +134,7 @@ class MassTreatment(_Transfer):
     time
         One time, or a list for repeated rounds.
     coverage
-        Share of people who take the drug: a number, or a vector with one value a group.
+        Share of people who take the drug: a number, or an array that broadcasts over the source.
     efficacy
         Probability that it clears an infection.
     source, target
@@ -120,4 +149,9 @@ class MassTreatment(_Transfer):
 
     def _jumps(self, model: Model, system: System, symbols: Any) -> list[Jump]:
         sources, (target,) = names_for(self, "source", model), names_for(self, "target", model)
-        return self._moves(system, sources, target, symbols.coverage * symbols.efficacy)
+        coverage, efficacy = symbols.coverage, symbols.efficacy
+        for name in sources:  # before their product can fail for a reason that is harder to see
+            for role, share in (("coverage", coverage), ("efficacy", efficacy)):
+                if name in system.states and not broadcasts(share.shape, system.states[name].shape):
+                    _check_share(f"MassTreatment has {role} of", share, model, system, name)
+        return self._moves(model, system, sources, target, coverage * efficacy)

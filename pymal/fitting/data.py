@@ -1,11 +1,13 @@
 """Observations as people hold them, checked and placed in model time."""
 
 import decimal
+import itertools
 import math
 import numbers
 import re
+import reprlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +23,7 @@ from pymal.fitting.dates import (
     warn_if_swapped,
 )
 from pymal.forcing.times import from_columnar
+from pymal.language.axes import Labels
 from pymal.parameters.fields import Floats, as_numbers
 
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -45,6 +48,8 @@ class Observations(NamedTuple):
     spans: Floats
     calendar: Calendar
     warnings: tuple[str, ...] = ()
+    # For each axis of groups, its name and its labels, where the data came with either.
+    groups: tuple[tuple[Any, list[Any] | None], ...] = ()
 
 
 def read_timing(
@@ -134,7 +139,7 @@ def read_data(
     cells = np.array(data.astype(object).T if from_pandas else data, dtype=object)
     if np.ma.is_masked(data):
         cells[np.ma.getmaskarray(data)] = None
-    if cells.ndim not in (1, 2) or cells.shape[-1] != len(timing.spans):
+    if not cells.ndim or cells.shape[-1] != len(timing.spans):
         raise InputError(
             f"data has shape {cells.shape}, but there are {len(timing.spans)} "
             f"{'intervals' if counted else 'times'}: give one value for each, shaped "
@@ -143,6 +148,7 @@ def read_data(
 
     def where(position: tuple[int, ...]) -> str:
         column = getattr(data, "columns", range(len(cells)))[position[0]] if position[1:] else None
+        column = position[:-1] if position[2:] else column
         row = f"data, {timing.row(position[-1])}"
         return row if column is None else f"{row}, group {column!r}"
 
@@ -162,7 +168,39 @@ def read_data(
     _check_apart(timing, order.tolist())
     if cells.ndim == 2 and len(cells) == 1:
         values = values[0]
-    return Observations(values[..., order], timing.spans[order], timing.calendar, timing.warnings)
+    spans, groups = timing.spans[order], _labelled_groups(data)
+    return Observations(values[..., order], spans, timing.calendar, timing.warnings, groups)
+
+
+def _labelled_groups(data: Any) -> tuple[tuple[Any, list[Any] | None], ...]:
+    if hasattr(data, "dims"):
+        return tuple(
+            (name, data.coords[name].values.tolist() if name in data.coords else None)
+            for name in data.dims[:-1]
+        )
+    return ((None, list(data.columns)),) if hasattr(data, "iloc") and data.ndim == 2 else ()
+
+
+def check_labels(data: Observations, axes: Mapping[str, Labels]) -> None:
+    """Groups go by position, which must not contradict the data's own names and labels."""
+    names = [name for name, _ in data.groups]
+    if axes.keys() & names and names != list(axes):
+        raise InputError(
+            f"data has the axes {names} before time, but the observed quantity has {list(axes)}: "
+            "give it those, in that order, as with data.transpose."
+        )
+    if len(names) == len(axes):
+        own = [labels.tolist() for labels in axes.values()]
+    elif len(names) == 1:  # a column for each combination, as from DataFrame.unstack
+        own = [list(itertools.product(*(labels.tolist() for labels in axes.values())))]
+    else:
+        return
+    for (_, given), labels in zip(data.groups, own, strict=True):
+        if given and given != labels and set(given) == set(labels):
+            raise InputError(
+                f"data has its groups in the order {reprlib.repr(given)}, but the model has "
+                f"{reprlib.repr(labels)}: put the data in the model's order."
+            )
 
 
 def _check_in_order(index: Any) -> None:

@@ -23,7 +23,7 @@ from pymal.results.base import Provenance, Seed, SeedLike
 from pymal.simulation.request import History
 from pymal.simulation.resources import as_count
 from pymal.simulation.streams import as_seed, fresh_seed
-from pymal.transforms.counting import Flow, flow_name
+from pymal.transforms.counting import Flow
 
 _MOST_RESTARTS = 3
 
@@ -73,7 +73,8 @@ def fit(
         A model with its noise off. Its values are the first guess.
     data
         An array shaped ``([group,] time)``, a pandas Series, or a DataFrame with one column a
-        group, in any order of time. NaN, None and ``pd.NA`` mark missing values.
+        group, in any order of time. NaN, None and ``pd.NA`` mark missing values. Groups along
+        several axes are shaped as in the model, or flattened in C order.
     history
         As in `pymal.simulate`. A function of the model is applied to every trial.
     parameters
@@ -111,7 +112,8 @@ def fit(
     errors
         ``"negative-binomial"``, ``"poisson"`` or ``"normal"``; independent between rows.
     population
-        Turns shares into people. With one value a group, a single series is the groups' sum.
+        Turns shares into people. It broadcasts over groups. If it is an array, a single series is
+        the groups' sum.
     reporting
         The share that is reported; its first guess, if `parameters` names it.
     overdispersion, sd
@@ -262,7 +264,8 @@ def _result(
         spans=data.spans,
         observed=data.values,
         expected=problem.expected(searched[None], data.spans)[0],
-        quantity=flow_name(runs.flow or runs.state or ""),
+        quantity=runs.quantity,
+        groups=problem.groups if data.values.ndim > 1 else (),
         errors=problem.errors,
         spread=peak.spread if problem.error_model.spread_name else 0.0,
         origin=None if data.calendar.origin is None else str(data.calendar.origin),

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from pymal.errors import InputError
-from pymal.fitting.data import Observations
+from pymal.fitting.data import Observations, check_labels
 from pymal.fitting.dates import Calendar, are_periods, as_dates, check_spacing, holds_dates
 from pymal.fitting.error_models import ERROR_MODELS, LEAST_COUNT
 from pymal.fitting.runs import INVALID, MISUSE, Runs
 from pymal.fitting.unknowns import Coordinates, as_columns, read_unknowns
+from pymal.language.axes import axes_of, broadcasts, check_fit, remedy
 from pymal.parameters import Range, as_number
 from pymal.parameters.fields import Floats
+from pymal.results.dimensions import named_axes
 
 _OWN_RANGES = {"reporting": Range(0.0, 1.0), "overdispersion": Range(0.0), "sd": Range(0.0)}
 _TRIAL_ROWS = 32
@@ -50,7 +52,7 @@ class Problem:
         self.bounds = np.array([(unknown.low, unknown.high) for unknown in self.unknowns])
         self.bounds.flags.writeable = False
         self.coordinates = Coordinates(self.unknowns[: self.searched])
-        self._groups = self._first_run()
+        self.groups = self._first_run()
 
     def _read_parameters(self, requests: dict[str, Any], own: dict[str, Any]) -> None:
         """Set the unknowns, and the values of the observations' own parameters."""
@@ -102,10 +104,18 @@ class Problem:
         series, people = self.data.values.shape[:-1], self._population.shape
         size = (math.prod(groups),) if groups else ()
         what = f"The observed quantity has {f'shape {groups}' if groups else 'no groups'}"
-        if people not in ((), groups):
-            raise InputError(f"{what}, but population has shape {people}: give one value a group.")
-        if series not in ((), size):
-            raise InputError(f"{what}, but data has {series[0]} series: give one series a group.")
+        axes = named_axes(axes_of(self.runs.model), self.runs.quantity, groups)
+        if not broadcasts(people, groups):
+            raise InputError(
+                f"{what}, but population has shape {people}: {remedy(people, groups, tuple(axes))}."
+            )
+        check_fit("population has", people, "the observed quantity", groups, axes)
+        if series not in ((), size, groups):
+            held = f"groups of shape {series}" if series[1:] else f"{series[0]} series"
+            summed = ", or observe an output that adds up the other axes" if groups[1:] else ""
+            raise InputError(f"{what}, but data has {held}: give one series a group{summed}.")
+        if axes:
+            check_labels(self.data, axes)
         if not series and not people and math.prod(groups) > 1:
             raise InputError(
                 f"{what}, but data is one series. Give one series a group; or, to add the groups "
@@ -151,7 +161,7 @@ class Problem:
         firsts: dict[bytes, int] = {}
         owners = [firsts.setdefault(r.tobytes(), i) for i, r in enumerate(values[:, simulated])]
         distinct, which = np.unique(owners, return_inverse=True)
-        raw = np.empty((len(distinct), *self._groups, len(self.data.spans)))
+        raw = np.empty((len(distinct), *self.groups, len(self.data.spans)))
         (runs or self.runs).fill(raw, self.data.spans, self.vary(values[distinct]))
         return self._reported(raw[which], values)[:, self.seen]
 
@@ -165,6 +175,8 @@ class Problem:
             means = shares * by_group
             if self.data.values.ndim == 1:
                 means = means.sum(axis=1)
+            elif self.data.values.ndim > 2:
+                means = means.reshape(raw.shape)
             if self.error_model.whole:
                 flat = means.reshape(len(means), -1)
                 # Interpolation can take a count that is truly zero slightly below it.

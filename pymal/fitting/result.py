@@ -10,18 +10,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymal.errors import InputError
-from pymal.fitting.data import read_data
+from pymal.fitting.data import check_labels, read_data
 from pymal.fitting.dates import Calendar, Position
 from pymal.fitting.error_models import ERROR_MODELS
 from pymal.fitting.likelihood import LogLikelihood, problem_of
 from pymal.fitting.problem import Problem
+from pymal.language.axes import Labels
 from pymal.language.model import Model
 from pymal.language.tracing import check_model
 from pymal.parameters import lookup
 from pymal.parameters.address import is_inside, parse
 from pymal.parameters.fields import Floats
 from pymal.plots.fit import Series, plot_fit
+from pymal.plots.trajectories import group_label
 from pymal.results.base import Labelled, Result
+from pymal.results.dimensions import named_axes
 from pymal.simulation.request import History
 
 AnyModel = TypeVar("AnyModel", bound=Model)
@@ -60,6 +63,8 @@ class Fit(Result):
         What was observed, the family of errors, and its overdispersion or sd.
     origin
         The date of t = 0 as text, or None.
+    groups
+        The shape of the model's groups, if the data have a series for each.
     """
 
     estimates: Mapping[str, float]
@@ -80,6 +85,7 @@ class Fit(Result):
     spread: float
     origin: str | None
     time_unit: str
+    groups: tuple[int, ...] = ()
     # Storage leaves out a field that the constructor does not take.
     _likelihood: LogLikelihood | None = field(default=None, init=False)
 
@@ -216,13 +222,21 @@ class Fit(Result):
             more = read_data(held_out, times, edges, calendar, counted=counted, whole=False)
             if more.values.shape[:-1] != self.observed.shape[:-1]:
                 raise InputError("held_out has other groups than the data: give the same series.")
+            if axes := self._axes():
+                check_labels(more, axes)
             means = problem.expected(self._searched, more.spans)[0]
             parts.append(self._series("prediction", "held out", more.spans, more.values, means))
-        return plot_fit(parts, self.quantity, self.level, self.time_unit, ax)
+        axes = self._axes()
+        shape = self.groups if axes else self.observed.shape[:-1]
+        labels = [group_label(axes, group) for group in np.ndindex(shape)]
+        return plot_fit(parts, self.quantity, labels, self.level, self.time_unit, ax)
+
+    def _axes(self, *taken: str) -> dict[str, Labels]:
+        return named_axes(self.provenance.axes, self.quantity, self.groups, taken=taken)
 
     def _series(self, curve: str, dots: str, spans: Floats, seen: Floats, means: Floats) -> Series:
         tails = np.reshape([1 - self.level, 1 + self.level], (2, 1, 1)) / 2
-        seen, means = np.atleast_2d(seen, means)
+        seen, means = seen.reshape(-1, len(spans)), means.reshape(-1, len(spans))
         low, high = ERROR_MODELS[self.errors].quantile(tails, means, self.spread)
         gaps = np.flatnonzero((spans[1:, 0] > spans[:-1, 1]) & (spans[1:, 1] > spans[1:, 0])) + 1
         return Series(curve, dots, self._on_axis(spans.mean(axis=1)), gaps, seen, means, low, high)
@@ -275,7 +289,14 @@ class Fit(Result):
             "low": low,
             "high": high,
         }
-        return Labelled(
-            {name: (("parameter",), column) for name, column in columns.items()},
-            {"parameter": (("parameter",), np.array(list(self.estimates)))},
-        )
+        variables: dict[str, Any] = {n: (("parameter",), column) for n, column in columns.items()}
+        coordinates: dict[str, Any] = {
+            "parameter": (("parameter",), np.array(list(self.estimates)))
+        }
+        if axes := self._axes("parameter"):
+            for name, values in (("observed", self.observed), ("expected", self.expected)):
+                variables[name] = (*axes, "time"), values.reshape(*self.groups, -1)
+            coordinates |= {axis: ((axis,), labels) for axis, labels in axes.items()}
+            coordinates["time"] = ("time",), self.spans[:, 0]
+            coordinates["end"] = ("time",), self.spans[:, 1]
+        return Labelled(variables, coordinates)

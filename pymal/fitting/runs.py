@@ -23,7 +23,7 @@ from pymal.simulation.plan import Job, prepare
 from pymal.simulation.request import History, Request
 from pymal.simulation.scheduler import execute
 from pymal.simulation.surplus import warn_of_surplus
-from pymal.transforms.counting import COUNT_STATES, Counter, Flow
+from pymal.transforms.counting import COUNT_STATES, Counter, Flow, flow_name
 from pymal.transforms.schedule import Schedule
 
 # What bad values raise, in a model's checks or in a function that gives the history.
@@ -45,6 +45,11 @@ class Runs:
     t0: float
     dt: float
     workers: int | None
+
+    @property
+    def quantity(self) -> str:
+        """The name of what is observed."""
+        return flow_name(self.flow or self.state or "")
 
     def present(self, path: str, entry: bool) -> tuple[Any, Range]:
         """The value that `path` has as given, and the range that it may take."""

@@ -1,7 +1,8 @@
 """What a model's ``sizes()`` says: the shapes of its arrays, and their axes' names and labels."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+import contextlib
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any, NamedTuple, TypeAlias
 
@@ -12,8 +13,10 @@ from pymal import limits
 from pymal.caching import kept
 from pymal.errors import InputError, LimitError, ModelError, unknown_name, warn
 from pymal.language.model import Model
-from pymal.language.system import Variable
+from pymal.language.system import System
+from pymal.parameters.address import holding, parse
 from pymal.parameters.component import walk
+from pymal.symbolic.graph import flow_label
 
 Shape: TypeAlias = tuple[int, ...]
 Labels: TypeAlias = NDArray[Any]
@@ -28,7 +31,7 @@ class Axes:
     Attributes
     ----------
     shapes
-        Of each state, output or parameter in ``sizes()``.
+        Of each state, output, flow or parameter in ``sizes()``.
     names
         The axes of those among them that have named ones.
     labels
@@ -85,6 +88,49 @@ def axes_of(model: Model) -> Axes | None:
     return Axes(shapes, names, labels, states)
 
 
+def declared_axes(model: Model, name: str) -> dict[str, Labels]:
+    """The named axes that ``sizes()`` gives `name` itself."""
+    axes = axes_of(model)
+    return {axis: axes.labels[axis] for axis in axes.names.get(name, ())} if axes else {}
+
+
+def shape_of(axes: Mapping[str, Labels]) -> Shape:
+    return tuple(map(len, axes.values()))
+
+
+def shared_axes(varied: Iterable[str], model_at: Callable[[int], Model], rows: int) -> Axes | None:
+    """The axes of all rows of ``vary``. One whose labels differ between them is numbered."""
+    blanked = first = model_at(0)
+    if (axes := axes_of(first)) is None:
+        return None
+    # If sizes() says the same without the varied parameters, no other row needs building.
+    with contextlib.suppress(Exception), np.errstate(all="ignore"):
+        for root in {parse(name).root for name in varied} & first._fields.keys():
+            blanked = holding(blanked, (root,), _Unreadable())
+        if (same := axes_of(blanked)) and not axes.relabelled(same):
+            return axes
+    differing: set[str] = set()
+    for row in range(1, rows):
+        other = axes_of(model_at(row))
+        if other is None or (other.shapes, other.names) != (axes.shapes, axes.names):
+            raise InputError(
+                f"vary, row {row}: {type(first).__name__}.sizes() gives other shapes or axes than "
+                "in row 0. Make one call for each."
+            )
+        differing.update(axes.relabelled(other))
+    numbered = {axis: np.arange(len(axes.labels[axis])) for axis in differing}
+    return replace(axes, labels={**axes.labels, **numbered})
+
+
+class _Unreadable:
+    """Stands for a parameter, and raises TypeError on any use."""
+
+    def _refuse(self, *_: object) -> Any:
+        raise TypeError
+
+    __bool__ = __eq__ = __ne__ = __hash__ = __repr__ = __array__ = _refuse
+
+
 @kept
 def _names_axes(model: Model) -> bool:
     return any(isinstance(size, Mapping) and size for size in _sizes(model).values())
@@ -106,31 +152,33 @@ def state_shapes(model: Model, given: Mapping[str, Shape] | None) -> dict[str, S
                 f"{'' if len(shape) == 1 else ' for it'}: "
                 f"{remedy(known[name], shape, names.get(name))}."
             )
+        if name in names and known.get(name, shape) != shape:
+            check_fit("The starting values have", known[name], name, shape, names[name])
         known[name] = shape
     return known
 
 
-def check_others(model: Model, outputs: Mapping[str, Variable]) -> None:
-    """Check what ``sizes()`` says of outputs and parameters."""
+def check_others(model: Model, system: System) -> None:
+    """Check what ``sizes()`` says against the traced equations and the parameters."""
     shapes, names, _ = _read(model)
-    where = f"{type(model).__name__}.sizes()"
-    parameters = dict(walk(model)) if shapes else {}
+    if not shapes:
+        return
+    where, parameters = f"{type(model).__name__}.sizes()", dict(walk(model))
+    traced = {label.name: label.shape for label in (flow_label(marks[0]) for marks in system.flows)}
+    traced |= {name: v.shape for name, v in {**system.outputs, **system.states}.items()}
     for name, shape in shapes.items():
-        if name in model.states:
-            continue
-        if name in outputs:
-            actual, fits = outputs[name].shape, outputs[name].shape == shape
+        if name in traced:
+            actual, fits, advice = traced[name], traced[name] == shape, "the equations"
         elif name in parameters:
             value = parameters[name]
             actual = (len(value),) if isinstance(value, tuple) else getattr(value, "shape", ())
-            fits = broadcasts(actual, shape)
+            fits, advice = broadcasts(actual, shape), remedy(actual, shape, names.get(name))
         else:
-            known = [*model.states, *outputs, *parameters]
-            raise unknown_name("state, output or parameter", name, known, where)
+            raise unknown_name("name", name, [*traced, *parameters], where)
         if not fits:
             raise ModelError(
                 f"{where} gives {name} {described(shape, names.get(name))}, but it has shape "
-                f"{actual}: make them agree."
+                f"{actual}: correct sizes(), or {advice}."
             )
 
 
@@ -142,6 +190,12 @@ def broadcasts(shape: Shape, target: Shape) -> bool:
     )
 
 
+def broadcast_rows(rows: NDArray[Any], target: Shape) -> NDArray[Any]:
+    """Each entry along the first axis, broadcast to `target`."""
+    aligned = rows.reshape(len(rows), *[1] * (len(target) + 1 - rows.ndim), *rows.shape[1:])
+    return np.broadcast_to(aligned, (len(rows), *target))
+
+
 def check_fit(
     subject: str, shape: Shape, name: str, target: Shape, axes: Iterable[str] = ()
 ) -> None:
@@ -150,15 +204,72 @@ def check_fit(
     `subject` starts the message, as in "Move has shares of".
     """
     names = tuple(axes)
-    start = f"{subject} shape {shape}, but {name} has {described(target, names)}"
+    start, whole = f"{subject} shape {shape}", f"{name}, of {described(target, names)}"
     if not broadcasts(shape, target):
-        raise InputError(f"{start}: {remedy(shape, target, names)}.")
+        raise InputError(f"{start}, which does not fit {whole}: {remedy(shape, target, names)}.")
     if names and max(shape, default=1) > 1 and len(ways := places(shape, target)) > 1:
         warn(
-            f"{start}, so the values fit in more than one way. As in NumPy, they are read along "
+            f"{start}, which fits {whole}, in more than one way. As in NumPy, it is read along "
             f"{' and '.join(names[-len(shape) :])}. To say which is meant, "
             f"{_choices(ways, target, names)}."
         )
+
+
+def by_position(where: str, values: Any, model: Model) -> Any:
+    """Values by state, with any that are given by axis name laid out as the state's axes are."""
+    if not hasattr(values, "items") or not any(_has_names(v) for _, v in values.items()):
+        return values
+    axes, laid_out = axes_of(model), dict(values.items())
+    for name, value in values.items():
+        if axes and _has_names(value) and name in model.states:
+            own = axes.of(name, axes.shapes.get(name, np.shape(value)))
+            laid_out[name] = _laid_out(f"{where}[{name!r}]", value, own) if own else value
+    return laid_out
+
+
+def _has_names(value: Any) -> bool:
+    return type(value) is not float and (isinstance(value, dict) or hasattr(value, "dims"))
+
+
+def _laid_out(subject: str, value: Any, axes: Mapping[str, Labels]) -> Any:
+    """`value` is an ``xarray.DataArray``, or a dict from one axis to the values along it."""
+    if isinstance(value, dict):
+        if len(value) != 1:
+            raise InputError(
+                f"{subject} has the keys {list(value)}: give one of {list(axes)} with the values "
+                "along it, or an array."
+            )
+        dimensions, array = list(value), np.asarray(*value.values())
+    elif axes.keys().isdisjoint(value.dims):
+        return value
+    else:
+        dimensions, array = list(value.dims), np.asarray(value)
+    for axis in dimensions:
+        if axis not in axes:
+            raise unknown_name("axis", axis, axes, subject)
+    if array.shape != (lengths := tuple(len(axes[axis]) for axis in dimensions)):
+        raise InputError(
+            f"{subject} has shape {array.shape}: give it {described(lengths, dimensions)}."
+        )
+    for position, axis in enumerate(dimensions):
+        if axis in getattr(value, "coords", ()):
+            order = label_order(subject, axis, value.coords[axis].values.tolist(), axes[axis])
+            array = array.take(order, position)
+    array = array.transpose([dimensions.index(axis) for axis in axes if axis in dimensions])
+    return array.reshape([len(axes[axis]) if axis in dimensions else 1 for axis in axes])
+
+
+def label_order(subject: str, axis: str, given: list[Any], labels: Labels) -> list[int]:
+    """Where each of an axis's `labels` is among as many `given` ones."""
+    place, own = {label: i for i, label in enumerate(given)}, labels.tolist()
+    if all(label in place for label in own):
+        return [place[label] for label in own]
+    if own == list(range(len(own))):  # the axis has only a length
+        return own
+    raise InputError(
+        f"{subject} has no value for {axis} = {next(n for n in own if n not in place)!r}: label "
+        "the values as sizes() does, or give a plain array."
+    )
 
 
 def described(shape: Shape, names: Iterable[str] | None) -> str:
@@ -168,7 +279,11 @@ def described(shape: Shape, names: Iterable[str] | None) -> str:
 def remedy(shape: Shape, target: Shape, names: tuple[str, ...] | None) -> str:
     """What to give instead of values of `shape`, which do not broadcast over `target`."""
     if len(target) < 2:
-        return f"give {target[0]} values, or one for all" if target else "give one number"
+        return (
+            f"give {target[0]} values, one for each group, or one for all"
+            if target
+            else "give one number"
+        )
     if ways := places(shape, target):
         return f"axes are matched from the last, as in NumPy, so {_choices(ways, target, names)}"
     if shape == target[::-1]:

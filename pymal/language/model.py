@@ -83,7 +83,7 @@ class Model(Component):
 
         For example ``{"S": {"age": self.ages, "biting": 5}, "larvae": (3, 2), "x": 10}``. An axis
         has labels, which are numbers or text, or a length. Exports and plots show its name and
-        labels. Outputs and array parameters may be listed too. Whatever is left out takes the axes
-        of the listed states, if its shape fits them in only one way.
+        labels. Outputs, flows and array parameters may be listed too. Whatever is left out takes
+        the axes of the listed states, if its shape fits them in only one way.
         """
         return {}

@@ -75,7 +75,7 @@ def _examined(model: Model, known: Shapes) -> _Traced:
     title = type(model).__name__
     before = global_generators()
     system, called = _trace(model, known)
-    check_others(model, system.outputs)
+    check_others(model, system)
     captured = Captured(model)
     parts = [part for forcing in called for part in (forcing, *dict(walk(forcing)).values())]
     warnings = [

@@ -12,11 +12,19 @@ from pymal.plots.trajectories import MOST_LABELS, plot_trajectories, row_label
 
 
 def plot_counts(
-    edges: Floats, levels: Floats, flow: str, vary: Mapping[str, Any], time_unit: str, ax: Any
+    edges: Floats,
+    levels: Floats,
+    flow: str,
+    groups: Mapping[str, Any],
+    vary: Mapping[str, Any],
+    time_unit: str,
+    ax: Any,
 ) -> Any:
     """Draw an array shaped (quantile, set, [group,] interval) as steps, and return the figure."""
     corners = {f"{flow} in each interval": np.repeat(levels, 2, axis=-1)}
-    return plot_trajectories(_corner_times(edges), corners, vary, time_unit, ax)
+    return plot_trajectories(
+        _corner_times(edges), corners, vary, time_unit, ax, dict.fromkeys(corners, groups)
+    )
 
 
 def plot_comparison(

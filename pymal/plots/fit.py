@@ -9,6 +9,10 @@ from numpy.typing import NDArray
 from pymal.errors import InputError
 from pymal.parameters.fields import Floats
 from pymal.plots.canvas import new_axes, time_label
+from pymal.plots.trajectories import evenly
+
+_MOST_IN_A_COLUMN = 6
+_MOST_PANELS = 12
 
 
 class Series(NamedTuple):
@@ -24,13 +28,25 @@ class Series(NamedTuple):
     high: Floats
 
 
-def plot_fit(parts: Sequence[Series], quantity: str, level: float, time_unit: str, ax: Any) -> Any:
-    """Draw one panel a group, and return the figure."""
-    groups = len(parts[0].observed)
-    axes = new_axes(groups, columns=1) if ax is None else list(np.ravel(np.array(ax, dtype=object)))
-    if len(axes) != groups:
+def plot_fit(
+    parts: Sequence[Series],
+    quantity: str,
+    labels: Sequence[str],
+    level: float,
+    time_unit: str,
+    ax: Any,
+) -> Any:
+    """Draw one panel for each group, which has one of `labels`, and return the figure."""
+    groups = len(labels)
+    shown = evenly(groups, _MOST_PANELS if ax is None else groups)
+    columns = 3 if groups > _MOST_IN_A_COLUMN and ax is None else 1
+    if ax is None:
+        axes = new_axes(len(shown), columns=columns)
+    elif len(axes := list(np.ravel(np.array(ax, dtype=object)))) != groups:
         raise InputError(f"ax holds {len(axes)} axes: give {groups}, one a group.")
-    for group, panel in enumerate(axes):
+    if len(shown) < groups:
+        axes[0].figure.suptitle(f"{len(shown)} of {groups:,} groups: ax= takes axes for all")
+    for group, panel in zip(shown, axes, strict=True):
         for part, colour, face in zip(parts, ("C0", "C1"), ("0.2", "none"), strict=False):
             x = np.insert(part.x, part.gaps, part.x[part.gaps])
             mean, low, high = (
@@ -44,13 +60,16 @@ def plot_fit(parts: Sequence[Series], quantity: str, level: float, time_unit: st
             lone = [i for i in range(len(x)) if np.isnan(mean[max(i - 1, 0) : i + 2]).sum() == 2]
             panel.plot(x, mean, color=colour, label=part.curve_label, marker="_", markevery=lone)
             band.set_label(f"{100 * level:g}% of observations" if part is parts[0] else None)
-        panel.set_ylabel(f"{quantity}, group {group}" if groups > 1 else quantity)
+        if columns > 1:
+            panel.set_title(labels[group], size="medium")
+        panel.set_ylabel(f"{quantity}, {labels[group]}" if groups > columns == 1 else quantity)
     if parts[0].x.dtype.kind == "M":
         from matplotlib.dates import ConciseDateFormatter
 
         for panel in axes:
             panel.xaxis.set_major_formatter(ConciseDateFormatter(panel.xaxis.get_major_locator()))
     else:
-        axes[-1].set_xlabel(time_label(time_unit))
+        for panel in axes[-columns:]:
+            panel.set_xlabel(time_label(time_unit))
     axes[0].legend(fontsize="small")
     return axes[0].figure

@@ -9,6 +9,8 @@ import numpy as np
 from malcore import __version__
 from pymal.caching import kept
 from pymal.errors import FileFormatError
+from pymal.language.axes import Axes, axes_of
+from pymal.language.model import Model
 from pymal.parameters import Component
 from pymal.parameters.component import values_of
 from pymal.results import export
@@ -36,6 +38,8 @@ class Provenance:
         Of the run, if there was one.
     version
         Of pymal.
+    axes
+        The axes that the model's ``sizes()`` names, with their ``labels``; None if it names none.
     """
 
     model: str
@@ -45,11 +49,12 @@ class Provenance:
     method: str | None = None
     simd: str | None = None
     version: str = __version__
+    axes: Axes | None = None
 
     @classmethod
     def of(
         cls,
-        model: Component,
+        model: Model,
         seed: Seed | None = None,
         dt: float | None = None,
         method: str | None = None,
@@ -58,12 +63,16 @@ class Provenance:
         title, parameters = type(model).__name__, _described(model).copy()
         return filled(
             cls, model=title, parameters=parameters, seed=seed, dt=dt, method=method, simd=simd,
-            version=__version__,
+            version=__version__, axes=axes_of(model),
         )  # fmt: skip
 
     def _attributes(self) -> dict[str, Any]:
         """As flat attributes, of the types that netCDF and Parquet files can hold."""
-        run = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "parameters"}
+        run = {
+            f.name: getattr(self, f.name)
+            for f in fields(self)
+            if f.name not in ("parameters", "axes")
+        }
         named = run | {f"parameters.{name}": value for name, value in self.parameters.items()}
         return {name: _attribute(value) for name, value in named.items() if value is not None}
 
@@ -93,7 +102,7 @@ def _attribute(value: Any) -> Any:
 
 
 # The only classes that loading a file can build, by their names in it.
-RECORDS: dict[str, type] = {"Provenance": Provenance}
+RECORDS: dict[str, type] = {"Provenance": Provenance, "Axes": Axes}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

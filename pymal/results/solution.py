@@ -1,6 +1,6 @@
 """Simulated paths."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ from pymal.errors import unknown_name
 from pymal.parameters.fields import Floats
 from pymal.plots.trajectories import BAND_QUANTILES, as_names, plot_trajectories
 from pymal.results.base import Labelled, Result, Seed
+from pymal.results.dimensions import label_series, named_axes, run_axes
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -17,7 +18,8 @@ class Solution(Result):
     """The states and outputs of a run, read by name: ``solution["I"]``.
 
     Each is a float64 array shaped ``([sets,] [paths,] [group,] time)``, a bracketed axis being
-    there only if ``vary``, ``paths`` or a vector state asked for it.
+    there only if ``vary``, ``paths`` or an array state asked for it. A state with several axes
+    has them all in place of ``group``.
 
     Attributes
     ----------
@@ -87,48 +89,11 @@ class Solution(Result):
             curves[name] = (
                 np.quantile(by_set, BAND_QUANTILES, axis=1) if self.paths else by_set[None]
             )
-        return plot_trajectories(self.t, curves, self.vary, self.time_unit, ax)
+        groups = {n: named_axes(self.provenance.axes, n, c.shape[2:-1]) for n, c in curves.items()}
+        return plot_trajectories(self.t, curves, self.vary, self.time_unit, ax, groups)
 
     def _labelled(self) -> Labelled:
         leading = run_axes(self.vary, self.paths)
-        labelled = label_series(self.t, self.values, self.vary, leading)
+        labelled = label_series(self.t, self.values, self.vary, leading, self.provenance.axes)
         numbers = {"path": (("path",), np.array(self.paths))} if self.paths else {}
         return Labelled(labelled.variables, {**labelled.coordinates, **numbers})
-
-
-def run_axes(vary: Mapping[str, Any], paths: range | None = None) -> tuple[str, ...]:
-    """The names of the leading axes of a result with these rows and paths."""
-    return tuple(name for name, given in (("set", vary), ("path", paths)) if given)
-
-
-def label_series(
-    t: Floats, series: Mapping[str, Any], vary: Mapping[str, Any], leading: tuple[str, ...]
-) -> Labelled:
-    """Name the axes of arrays shaped ``(*leading, [group,] time)`` and of the varied columns."""
-    columns = {name: np.asarray(column) for name, column in vary.items()}
-    inner = [a.shape[len(leading) : -1] for a in series.values()]
-    inner += [column.shape[1:] for column in columns.values()]
-    groups = group_dimensions(inner)
-    variables = {
-        name: ((*leading, *groups[array.shape[len(leading) : -1]], "time"), array)
-        for name, array in series.items()
-    }
-    coordinates: dict[str, tuple[tuple[str, ...], Any]] = {"time": (("time",), t)}
-    for name, column in columns.items():
-        label = f"vary.{name}" if name in series or name in ("time", *leading) else name
-        coordinates[label] = (("set", *groups[column.shape[1:]]), column)
-    return Labelled(variables, coordinates)
-
-
-def group_dimensions(shapes: Iterable[tuple[int, ...]]) -> dict[tuple[int, ...], tuple[str, ...]]:
-    """Names for the axes of vectors of these shapes: "group", where that is not ambiguous."""
-    distinct = set(shapes)
-    alike = len({shape[0] for shape in distinct if shape}) <= 1
-    # One name cannot serve axes of different lengths, or two axes of one array.
-    return {
-        shape: tuple(
-            f"group{length}_{axis}" if axis else "group" if alike else f"group{length}"
-            for axis, length in enumerate(shape)
-        )
-        for shape in distinct
-    }

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymal.errors import InputError, InputTypeError
+from pymal.language.axes import broadcast_rows, broadcasts, by_position, check_fit
 from pymal.language.system import System, Variable
 from pymal.lowering.program import Lowered
 from pymal.parameters.address import Address, check_entry, parse, unknown_address
@@ -54,7 +55,10 @@ class Start:
             given = [_called(history, rows, row) for row in range(count)]
         else:
             given = [history]
-        self._histories = [_entries("history", entry) for entry in given]
+        self._histories = [
+            _entries("history", by_position("history", g, rows.model)) for g in given
+        ]
+        initial = by_position("initial", initial, rows.model)
         self._initial = {} if initial is None else _entries("initial", initial, functions=False)
         self._columns = {"history": {}, "initial": {}}
         self._groups = {}
@@ -76,9 +80,11 @@ class Start:
             for name, value in source.items():
                 now = self._at(name, value, self._t0) if callable(value) else value
                 if not isinstance(now, float):
-                    shapes[name] = now.shape
+                    shapes[name] = _wider(now.shape, shapes.get(name, ()))
         for columns in self._columns.values():
-            shapes |= {name: c.shape[1:] for name, c in columns.items() if c.ndim > 1}
+            shapes |= {
+                n: _wider(c.shape[1:], shapes.get(n, ())) for n, c in columns.items() if c.ndim > 1
+            }
         return shapes
 
     def check_names(self, states: Mapping[str, Any]) -> None:
@@ -242,6 +248,10 @@ class Start:
         return _value(f"history[{name!r}]({time!r})", value)
 
 
+def _wider(shape: tuple[int, ...], other: tuple[int, ...]) -> tuple[int, ...]:
+    return other if broadcasts(shape, other) else shape
+
+
 def _all_floats(history: dict[str, Any]) -> bool:
     return set(map(type, history.values())) == {float} and math.isfinite(sum(history.values()))
 
@@ -309,9 +319,7 @@ def _put(
         return
     shape = np.shape(value)[by_row:]
     if shape not in ((), variable.shape):
-        raise InputError(
-            f"{name} has shape {shape}, but the state has shape {variable.shape}: give one value "
-            "a group, or one for all."
-        )
+        check_fit(f"{name} has", shape, "the state", variable.shape)
+        value = broadcast_rows(value if by_row else value[None], variable.shape)
     indices = variable.indices
     target[:, indices.start : indices.stop] = np.reshape(value, (len(value) if by_row else 1, -1))

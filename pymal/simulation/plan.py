@@ -1,7 +1,7 @@
 """From a request to a plan for the core. All checks happen here, before any work."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from malcore.targets import BLOCK_LANES
 from pymal import limits
 from pymal.caching import kept_by_arguments
 from pymal.errors import LimitError, unknown_name
+from pymal.language.axes import shared_axes
 from pymal.language.system import System, Variable, lay_out
 from pymal.language.tracing import trace
 from pymal.lowering.backend import kernels_of
@@ -170,6 +171,8 @@ def prepare(request: Request) -> Job:
     check_memory(plan.worker_bytes, lambda: "The past that the delays reach", "Use a larger dt.")
     order = None if ascending is None else np.argsort(ascending)
     origin = Provenance.of(request.model, seed, grid.dt, method.name, simd_level())
+    if origin.axes and rows.changes:
+        origin = replace(origin, axes=shared_axes(rows.changes, rows.model_at, rows.count))
     return Job(
         request, rows, traced, system, lowered, inputs, past, written, first_step, t, order, plan,
         origin, step_seconds,

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymal.errors import InputError, InputTypeError, warn
 from pymal.forcing.units import wrong_for_run, wrong_unit
+from pymal.language.axes import broadcast_rows, broadcasts, check_fit, declared_axes, shape_of
 from pymal.language.model import Model
 from pymal.language.tracing import structure
 from pymal.language.values import leaf_value
@@ -48,7 +49,9 @@ class Rows:
         self._built: dict[int, tuple[Model, Schedule | None]] = {}
         for name, column in self.given.items():
             if not parse(name).is_start:
-                self.changes[name] = _spread(column, lookup(self._owner(name), name))
+                self.changes[name] = _spread(
+                    self.model, name, column, lookup(self._owner(name), name)
+                )
         if not self.changes:
             return
         self.model, self.schedule = self._row(0)
@@ -244,9 +247,18 @@ def _column(name: str, values: Any) -> Floats | list[Any]:
     return as_numbers(f"vary[{name!r}]", values)
 
 
-def _spread(column: Any, present: Any) -> Any:
-    """One number a row, given for a vector parameter, stands for all its groups."""
-    if isinstance(column, np.ndarray) and isinstance(present, np.ndarray) and column.ndim == 1:
-        shape = (len(column), *present.shape)
-        return np.broadcast_to(column.reshape(-1, *[1] * present.ndim), shape)
+def _spread(model: Model, name: str, column: Any, present: Any) -> Any:
+    """A column whose rows are broadcast over an array parameter. Other shapes replace its own."""
+    if not isinstance(column, np.ndarray):
+        return column
+    shape = column.shape[1:]
+    if shape and name not in model.states and (axes := declared_axes(model, name)):
+        # The labels may be varied too, and the axes then have other lengths.
+        if len(shape) != len(axes) or broadcasts(shape, shape_of(axes)):
+            check_fit(f"Each row of vary[{name!r}] has", shape, name, shape_of(axes), axes)
+            return broadcast_rows(column, shape_of(axes))
+    elif isinstance(present, np.ndarray) and (
+        not shape or (present.ndim > 1 and broadcasts(shape, present.shape))
+    ):
+        return broadcast_rows(column, present.shape)
     return column

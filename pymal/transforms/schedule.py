@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymal.caching import kept_by_arguments
-from pymal.errors import InputError, InputTypeError, ModelError
+from pymal.errors import InputError, InputTypeError, ModelError, collecting_warnings, warn
+from pymal.language.axes import check_fit, declared_axes, shape_of
 from pymal.language.model import Model
 from pymal.language.system import Jump, System
 from pymal.language.tracing import structure, symbolic, trace_afresh
@@ -119,7 +120,9 @@ def _outcomes(model: Model, path: str, changes: Sequence[Change]) -> Sequence[An
     value = lookup(model, path)
     if not any(change.address.entry for change in changes):
         for change in changes:
-            value = change.rule(value)
+            new = change.rule(value)
+            spread = isinstance(new, np.ndarray) and isinstance(value, np.ndarray)
+            value = np.broadcast_arrays(new, value)[0] if spread else new
         return [value]
     shape = value.shape if isinstance(value, np.ndarray) else symbolic(value, path).shape
     low, high = _extremes(value, shape)
@@ -150,9 +153,21 @@ def _turn(change: Change) -> tuple[int, float]:
     return -len(change.address.parts), change.time
 
 
-@kept_by_arguments(32, _form)
 def with_events(system: System, model: Model, schedule: Schedule) -> System:
     """The `system` of `model`, with its changed parameters and its jumps."""
+    changed, warnings = _with_warnings(system, model, schedule)
+    for message in warnings:
+        warn(message)
+    return changed
+
+
+@kept_by_arguments(32, _form)
+def _with_warnings(system: System, model: Model, schedule: Schedule) -> tuple[System, list[str]]:
+    with collecting_warnings() as warnings:
+        return _with_events(system, model, schedule), warnings
+
+
+def _with_events(system: System, model: Model, schedule: Schedule) -> System:
     if "events" in values_of(model):
         raise ModelError(
             f"{type(model).__name__} has a parameter named 'events', which a run with events needs "
@@ -168,7 +183,7 @@ def with_events(system: System, model: Model, schedule: Schedule) -> System:
     changes.sort(key=lambda change: lookup(model, change.address.path) is None)
     changed = model
     for change in changes:
-        changed = _changed(system, changed, change)
+        changed = _changed(system, model, changed, change)
     traced = _traced(system, changed) if changes else system
     for name, variable in system.states.items():
         if traced.states[name] != variable:
@@ -214,25 +229,27 @@ def _check_changeable(system: System, model: Model, address: Address) -> None:
         check_entry(address, () if value is None else symbolic(value, name).shape)
 
 
-def _changed(system: System, model: Model, change: Change) -> Model:
+def _changed(system: System, original: Model, model: Model, change: Change) -> Model:
     name, path, parts, entry = change.address
     value = lookup(model, path)
     whole = _stand_in(system, model, path) if value is None else symbolic(value, path)
     old = whole[entry] if entry else whole
     try:
-        new: Any = as_symbol(change.rule(old))
-    except ModelError:
-        new = None
-    if entry and new is not None and new.shape:
+        given: Any = as_symbol(change.rule(as_symbol(1.0))).shape
+    except ModelError as error:
         raise InputError(
-            f"The event at t = {change.time!r} gives {name} values of shape {new.shape}: give one "
+            f"The event at t = {change.time!r} has values whose shapes do not fit each other, so "
+            f"it does not fit {name}. {error}"
+        ) from None
+    if entry and given:
+        raise InputError(
+            f"The event at t = {change.time!r} gives {name} values of shape {given}: give one "
             f"value for this entry, or name all of {path}."
         )
-    if new is None or (old.shape and new.shape not in ((), old.shape)):
-        raise InputError(
-            f"The event at t = {change.time!r} does not fit {name}, of shape {old.shape}: give it "
-            "one value a group, or one for all."
-        )
+    axes = {} if entry or path in model.states else declared_axes(original, path)
+    if target := shape_of(axes) or old.shape:
+        check_fit(f"The event at t = {change.time!r} has values of", given, name, target, axes)
+    new: Any = as_symbol(change.rule(old))
     now = Symbol(graph.SCHEDULE_TIME)
     if change.until is not None:
         new = np.where(now < change.until, new, old)

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from pymal.errors import InputError, InputTypeError
+from pymal.language.axes import Axes
 from pymal.parameters.fields import Floats, as_number
 from pymal.results.base import Labelled, Result
-from pymal.results.solution import label_series
+from pymal.results.dimensions import label_series
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -56,11 +57,11 @@ class Estimate(Result):
             return super()._labelled()
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         by_row = {n: (("set",), v) for n, v in values.items() if isinstance(v, np.ndarray)}
-        return Labelled(by_row, row_coordinates(self.vary))
+        return Labelled(by_row, row_coordinates(self.vary, self.provenance.axes))
 
 
-def row_coordinates(vary: Mapping[str, Any]) -> dict[str, Any]:
-    coordinates = dict(label_series(np.empty(0), {}, vary, ("set",)).coordinates)
+def row_coordinates(vary: Mapping[str, Any], axes: Axes | None) -> dict[str, Any]:
+    coordinates = dict(label_series(np.empty(0), {}, vary, ("set",), axes).coordinates)
     del coordinates["time"]
     return coordinates
 
