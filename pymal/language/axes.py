@@ -174,7 +174,7 @@ def check_others(model: Model, system: System) -> None:
             actual = (len(value),) if isinstance(value, tuple) else getattr(value, "shape", ())
             fits, advice = broadcasts(actual, shape), remedy(actual, shape, names.get(name))
         else:
-            raise unknown_name("name", name, [*traced, *parameters], where)
+            raise unknown_name("state", name, [*traced, *parameters], where)
         if not fits:
             raise ModelError(
                 f"{where} gives {name} {described(shape, names.get(name))}, but it has shape "
