@@ -22,6 +22,13 @@ def check_close(label: str, result: np.ndarray, expected: np.ndarray, tolerance:
     return error
 
 
+def check_relative(label: str, result: np.ndarray, expected: np.ndarray, tolerance: float) -> float:
+    """Like `check_close`, with each difference as a share of its expected value."""
+    if np.shape(result) != np.shape(expected):
+        raise WrongResultError(f"{label}: shape {np.shape(result)}, not {np.shape(expected)}")
+    return check_close(label, np.divide(result, expected), np.ones(np.shape(result)), tolerance)
+
+
 def check_reference(
     label: str,
     result: np.ndarray,

@@ -4,14 +4,12 @@ Each case runs in a new process, on the tape, so the figures include tracing and
 """
 
 import multiprocessing
-import resource
-import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
-from measure import duration
+from measure import duration, peak_megabytes
 from ours import HISTORY, seirs
 from peers.problem import NOISE
 
@@ -60,16 +58,11 @@ SIZES = {
 }
 
 
-def _peak_megabytes() -> float:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (1e6 if sys.platform == "darwin" else 1e3)
-
-
 def _measure(what: str, size: int) -> tuple[float, float]:
     _run(what, 4)
-    before, start = _peak_megabytes(), time.perf_counter()
+    before, start = peak_megabytes(), time.perf_counter()
     _run(what, size)
-    return time.perf_counter() - start, _peak_megabytes() - before
+    return time.perf_counter() - start, peak_megabytes() - before
 
 
 def main() -> None:

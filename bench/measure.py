@@ -1,8 +1,11 @@
 """Timing, and what a workload hands back."""
 
+import resource
+import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 
@@ -34,11 +37,22 @@ class Comparison:
         return None if self.speedup_needed is None else bool(self.speedup >= self.speedup_needed)
 
 
+class Budget(NamedTuple):
+    """A figure with a limit of its own and no peer: seconds, unless it `is_ratio`."""
+
+    workload: str
+    label: str
+    value: float
+    limit: float
+    is_ratio: bool = False
+
+
 class Outcome(NamedTuple):
-    """A workload's rows, and lines to print under the table."""
+    """A workload's rows, and lines to print under the tables."""
 
     comparisons: list[Comparison]
     notes: list[str]
+    budgets: Sequence[Budget] = ()
 
 
 def timed(call: Callable[[], Any]) -> tuple[Any, float]:
@@ -68,6 +82,15 @@ def best_times(
                 call()
             best[label] = min(best[label], (time.perf_counter() - start) / batch)
     return [Timing(label, seconds) for label, seconds in best.items()]
+
+
+def peak_megabytes() -> float:
+    """The most memory that this process has held."""
+    # On Linux, getrusage starts from the peak of the parent process.
+    if (status := Path("/proc/self/status")).exists():
+        return float(status.read_text().partition("VmHWM:")[2].split()[0]) / 1e3
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e6 if sys.platform == "darwin" else 1e3)
 
 
 def duration(seconds: float) -> str:

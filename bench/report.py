@@ -1,4 +1,4 @@
-"""The table, the description of the machine, and the figure."""
+"""The tables, the description of the machine, and the figure."""
 
 import os
 import platform
@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
 
-from measure import Comparison, duration
+from measure import Budget, Comparison, duration
 
 import malcore
 import pymal
@@ -61,7 +61,19 @@ def _cells(row: Comparison) -> tuple[str, ...]:
 
 
 def table(rows: Sequence[Comparison], *, markdown: bool) -> str:
-    lines = [_HEADER, *map(_cells, rows)]
+    return _laid_out([_HEADER, *map(_cells, rows)], markdown)
+
+
+def budget_table(rows: Sequence[Budget], *, markdown: bool) -> str:
+    lines = [("workload", "what", "measured", "at most", "met")]
+    for row in rows:
+        shown = "{:.3g}x".format if row.is_ratio else duration
+        verdict = _VERDICTS[bool(row.value <= row.limit)]
+        lines.append((row.workload, row.label, shown(row.value), shown(row.limit), verdict))
+    return _laid_out(lines, markdown)
+
+
+def _laid_out(lines: list[tuple[str, ...]], markdown: bool) -> str:
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, tuple("-" * width for width in widths))
     padded = [map(str.ljust, line, widths) for line in lines]

@@ -30,6 +30,16 @@ WORKLOADS = (
     "age_groups",
     "subnormals",
     "short_call",
+    "imperial",
+    "imperial_sweep",
+    "imperial_endemic",
+    "imperial_stability",
+    "imperial_r0",
+    "dense_patches",
+    "sparse_patches",
+    "many_groups",
+    "lag_matrix",
+    "temperatures",
 )
 # These print their own reports from `main()`, after the table.
 SCRIPTS = ("analysis", "growth")
@@ -40,8 +50,8 @@ def _measure(name: str) -> Outcome:
     # The reference history sends E below zero. pymal still pays for its check.
     warnings.simplefilter("ignore", pm.NegativeStateWarning)
     module = importlib.import_module(f"workloads.{name}")
-    comparisons, notes = module.run()
-    return Outcome(comparisons, [module.__doc__, *notes])
+    outcome = module.run()
+    return outcome._replace(notes=[module.__doc__, *outcome.notes])
 
 
 def _run_script(name: str) -> None:
@@ -98,7 +108,9 @@ def main() -> int:
     rows = [row for outcome in outcomes.values() for row in outcome.comparisons]
     if rows:
         print(report.table(rows, markdown=arguments.markdown))
-    for name, (_, (description, *notes)) in outcomes.items():
+    if budgets := [budget for outcome in outcomes.values() for budget in outcome.budgets]:
+        print("", report.budget_table(budgets, markdown=arguments.markdown), sep="\n")
+    for name, (_, (description, *notes), _) in outcomes.items():
         print(f"\n{name}: {description}", *(f"- {note}" for note in notes), sep="\n", flush=True)
     if rows and arguments.plot:
         report.plot(rows, arguments.plot)

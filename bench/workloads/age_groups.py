@@ -7,6 +7,7 @@ import numpy as np
 from checks import check_close
 from measure import Comparison, Outcome, Timing, best_times, duration, timed
 from ours import simulate
+from proportion import TENFOLD_LIMIT
 
 import pymal as pm
 
@@ -14,8 +15,6 @@ DT = 0.25
 GROUPS = (10, 100, 1000)
 # Smaller models run for longer, so that the cost of the call itself flatters none.
 GROUP_DAYS = 1_000_000
-# "In proportion" is read as: ten times the groups take at most this many times as long.
-TENFOLD_LIMIT = 12
 
 BY_AGE = {
     "beta_h": (0.4, 0.3, 0.2),
