@@ -184,7 +184,7 @@ def _labelled_groups(data: Any) -> tuple[tuple[Any, list[Any] | None], ...]:
 def check_labels(data: Observations, axes: Mapping[str, Labels]) -> None:
     """Groups go by position, which must not contradict the data's own names and labels."""
     names = [name for name, _ in data.groups]
-    if axes.keys() & names and names != list(axes):
+    if not {*axes, "time"}.isdisjoint(names) and names != list(axes):
         raise InputError(
             f"data has the axes {names} before time, but the observed quantity has {list(axes)}: "
             "give it those, in that order, as with data.transpose."

@@ -12,6 +12,7 @@ from malcore.worker import failed
 from pymal.delays import Constant
 from pymal.errors import InputError, InputTypeError, ModelError, collecting_warnings
 from pymal.fitting.unknowns import allowed_range, check_data, is_data
+from pymal.language.axes import by_position
 from pymal.language.model import Model
 from pymal.language.values import delay_of
 from pymal.parameters import Component, Range, as_numbers, lookup
@@ -98,7 +99,7 @@ class Runs:
             given = self.history(self.model) if callable(self.history) else self.history
         if not isinstance(given, Mapping) or name not in given:
             raise InputError(f"parameters names {kind}.{name}: give {kind} a first guess for it.")
-        value = given[name]
+        value = by_position(kind, {name: given[name]}, self.model)[name]
         if callable(value) and kind == "history":
             raise InputError(
                 f"history[{name!r}] is a function of t, which a fitted number would replace: give "

@@ -19,6 +19,8 @@ _BANDS = ((1, "50%", 0.3), (3, "90%", 0.15))
 MOST_LABELS = 10
 # More groups than this only hide each other, and are slow to draw.
 _MOST_CURVES = 150
+# Among many curves a legend has no free place.
+_ABOVE = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3, "frameon": False}
 _DASHES = ("-", "--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (1, 4)))
 
 
@@ -56,10 +58,9 @@ def plot_trajectories(
         if panel.xaxis.get_tick_params().get("labelbottom", True) or ax is not None:
             panel.set_xlabel(time_label(time_unit))
         entries = tuple(panel.get_legend_handles_labels()[1])
-        if entries and entries not in legends:
-            # The search for the best place takes long among many curves.
-            panel.legend(fontsize="small", loc=None if draw is _draw_few else "upper right")
-            legends.add(entries)
+        if entries and (draw, entries) not in legends:
+            panel.legend(fontsize="small", **({} if draw is _draw_few else _ABOVE))
+            legends.add((draw, entries))
     return axes[0].figure
 
 
@@ -108,8 +109,9 @@ def _draw_many(panel: Any, t: Floats, series: Floats, key: _Key) -> None:
     grid = np.moveaxis(np.arange(count).reshape(key.shape), main or 0, 0).reshape(shades, -1)
     others = [i for i, n in enumerate(key.shape) if main is not None and i != main and n > 1]
     dashed = 1 < grid.shape[1] <= len(_DASHES)
-    notes = [f"each colour: every {' and '.join(map(key.title, others))}"] if others else []
-    notes = [] if dashed else notes
+    notes = []
+    if others and not dashed:
+        notes.append(f"curves of one colour differ in {' or '.join(map(key.title, others))}")
 
     rows, columns = np.arange(shades), np.arange(grid.shape[1])
     if count > _MOST_CURVES and len(key.shape) > 1:
@@ -129,7 +131,7 @@ def _draw_many(panel: Any, t: Floats, series: Floats, key: _Key) -> None:
         label = ", ".join(key.along(axis, int(place[axis])) for axis in others)
         panel.plot([], [], color="0.25", lw=1.1, ls=_DASHES[column], label=label)
     if notes:
-        panel.set_title("\n".join(notes), size="small")
+        panel.set_title("\n".join(notes), size="small", pad=36 if dashed else None)
 
 
 def _colour_bar(panel: Any, key: _Key, axis: int | None, shades: int) -> Any:
