@@ -161,3 +161,9 @@ def test_values_that_fit_two_named_axes_follow_numpy_with_a_warning():
         with pytest.warns(UserWarning, match=hint):
             found = final(model, {"a": 1, "b": 0}, events=EVERYONE.replace(fraction=[0, 1]))
         close(found["b"], [[0, 1], [0, 1]])
+
+
+def test_a_factor_that_holds_a_forcing_runs_along_the_last_axis():
+    doubled = pm.forcing.Table([0, 2], [2, 2])
+    found = final(events=Scale(time=1, parameter="rate", factor=[doubled, 0.5]))
+    close(found["x"], np.exp(-RATES * [3, 1.5]))

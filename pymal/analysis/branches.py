@@ -115,7 +115,8 @@ class Bifurcation(Result):
 def _table(branches: Iterable[Branch]) -> Labelled:
     branches, along = list(branches), ("point",)
     counts = [len(branch.values) for branch in branches]
-    variables, labels = {}, {}
+    variables = {}
+    labels: dict[str, Any] = {}
     for name, values in branches[0].states.items():
         named = named_axes(branches[0].provenance.axes, name, values.shape[:-1], taken=_COLUMNS)
         labels |= {axis: ((axis,), found) for axis, found in named.items()}

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from pymal.events.fields import End, Names, Time, TimedEvent, listed
 from pymal.language.model import Model
 from pymal.parameters import Rate
@@ -82,6 +84,8 @@ def _product(old: Any, factor: Any) -> Any:
     if not isinstance(old, tuple) and not isinstance(factor, tuple):
         return old * factor
     # A vector with a forcing among its entries is a tuple.
+    if isinstance(old, np.ndarray):
+        old = np.moveaxis(old, -1, 0)  # such a factor runs along the last axis
     size = len(old if isinstance(old, tuple) else factor)
     pairs = zip(_entries(old, size), _entries(factor, size), strict=True)
     return tuple(a * b for a, b in pairs)

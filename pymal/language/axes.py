@@ -145,14 +145,16 @@ def state_shapes(model: Model, given: Mapping[str, Shape] | None) -> dict[str, S
     for name, shape in shapes.items():
         if name not in model.states:
             continue
-        if not broadcasts(known.get(name, shape), shape):
+        if known.setdefault(name, shape) == shape:
+            continue
+        if not broadcasts(known[name], shape):
             groups = f"{shape[0]} groups" if len(shape) == 1 else described(shape, names.get(name))
             raise InputError(
                 f"{name} was given shape {known[name]}, but {type(model).__name__} has {groups}"
                 f"{'' if len(shape) == 1 else ' for it'}: "
                 f"{remedy(known[name], shape, names.get(name))}."
             )
-        if name in names and known.get(name, shape) != shape:
+        if name in names:
             check_fit("The starting values have", known[name], name, shape, names[name])
         known[name] = shape
     return known
@@ -265,7 +267,7 @@ def label_order(subject: str, axis: str, given: list[Any], labels: Labels) -> li
     if all(label in place for label in own):
         return [place[label] for label in own]
     if own == list(range(len(own))):  # the axis has only a length
-        return own
+        return list(range(len(own)))
     raise InputError(
         f"{subject} has no value for {axis} = {next(n for n in own if n not in place)!r}: label "
         "the values as sizes() does, or give a plain array."

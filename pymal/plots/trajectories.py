@@ -20,7 +20,7 @@ MOST_LABELS = 10
 # More groups than this only hide each other, and are slow to draw.
 _MOST_CURVES = 150
 # Among many curves a legend has no free place.
-_ABOVE = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3, "frameon": False}
+_ABOVE = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "frameon": False}
 _DASHES = ("-", "--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (1, 4)))
 
 
@@ -59,7 +59,8 @@ def plot_trajectories(
             panel.set_xlabel(time_label(time_unit))
         entries = tuple(panel.get_legend_handles_labels()[1])
         if entries and (draw, entries) not in legends:
-            panel.legend(fontsize="small", **({} if draw is _draw_few else _ABOVE))
+            above = _ABOVE | {"ncols": max(55 // max(map(len, entries)) - 1, 2)}
+            panel.legend(fontsize="small", **({} if draw is _draw_few else above))
             legends.add((draw, entries))
     return axes[0].figure
 
@@ -131,7 +132,7 @@ def _draw_many(panel: Any, t: Floats, series: Floats, key: _Key) -> None:
         label = ", ".join(key.along(axis, int(place[axis])) for axis in others)
         panel.plot([], [], color="0.25", lw=1.1, ls=_DASHES[column], label=label)
     if notes:
-        panel.set_title("\n".join(notes), size="small", pad=36 if dashed else None)
+        panel.set_title("\n".join(notes), size="small", pad=48 if dashed else None)
 
 
 def _colour_bar(panel: Any, key: _Key, axis: int | None, shades: int) -> Any:

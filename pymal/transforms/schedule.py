@@ -184,7 +184,14 @@ def _with_events(system: System, model: Model, schedule: Schedule) -> System:
     changed = model
     for change in changes:
         changed = _changed(system, model, changed, change)
-    traced = _traced(system, changed) if changes else system
+    try:
+        traced = _traced(system, changed) if changes else system
+    except ModelError as error:
+        error.add_note(
+            "That was with the events' values in the parameters. As in NumPy, a vector runs along "
+            "the last axis: give values[:, None] for the axis before it."
+        )
+        raise
     for name, variable in system.states.items():
         if traced.states[name] != variable:
             raise InputError(
