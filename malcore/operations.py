@@ -26,7 +26,7 @@ class Operation(NamedTuple):
         on symbols alike. None where the result is piecewise constant or never differentiated.
     form
         ``"vector"``: `c` acts on vector registers and may be compiled into a native kernel.
-        ``"elementary"``: the same, but costly, so work that all lanes share is done once.
+        ``"elementary"``: the same, from engine/elementary.h, but compiled only for one lane.
         ``"scalar"``: `c` acts on one lane and always runs in the core, so that both back ends
         call the same C library. ``"table"``: the same, with `a` the number of a table.
     """

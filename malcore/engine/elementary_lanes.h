@@ -100,6 +100,11 @@ FALLBACK ELEMENTARY(mend)(REAL result, unsigned usual, double (*function)(double
 }
 
 FALLBACK ELEMENTARY(mend_power)(REAL result, unsigned usual, REAL x, REAL y) {
+    /* A power of an empty compartment is common enough to be spared the call. */
+    REAL exponent_of_zero = CHOOSE(AS_BITS(x) == 0, y, SPREAD(0.0));
+    result = CHOOSE(exponent_of_zero > 0.0, x, result);
+    usual |= BELOW(0.0, exponent_of_zero);
+    if (usual == EVERY_LANE) return result;
     for (int i = 0; i < ELEMENTARY_WIDTH; i++)
         if (!(usual >> i & 1))
             LANE(result) = pow(ELEMENTARY(flushed)(LANE(x)), ELEMENTARY(flushed)(LANE(y)));

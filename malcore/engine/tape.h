@@ -31,9 +31,14 @@ static inline double table_search(const tables_t *tables, double which, double x
 }
 
 static inline int tape_is_uniform(const double *x) {
-    return LANES == 1
-           || (memcmp(x, x + 1, sizeof(double)) == 0
-               && memcmp(x, x + 1, (LANES - 1) * sizeof(double)) == 0);
+#if LANES > 1
+    if (memcmp(x, x + 1, sizeof(double))) return 0;
+    /* Loads that straddle vectors would wait for the stores that have just filled them. */
+    mask first = (mask)VEC_SPLAT(x[0]), different = MASK_NONE;
+    for (int v = 0; v < VECS; v++) different |= (mask)((const vec *)x)[v] ^ first;
+    if (mask_any(different)) return 0;
+#endif
+    return 1;
 }
 
 #define AT(place) (banks[(place).bank] + (int64_t)(place).index * LANES)

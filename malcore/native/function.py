@@ -5,8 +5,11 @@ from malcore.operations import OPCODES, OPERATIONS
 from malcore.program import Bank, phase_stride
 
 
-def compilable(instruction: Instruction) -> bool:
-    return OPERATIONS[OPCODES[instruction.name]].form in ("vector", "elementary")
+def compilable(instruction: Instruction, lanes: int) -> bool:
+    # In a block the tape is faster at elementary functions: it overlaps the vectors' long chains
+    # of operations, and does once what all lanes share.
+    form = OPERATIONS[OPCODES[instruction.name]].form
+    return form == "vector" or (form == "elementary" and lanes == 1)
 
 
 def element(array: str, index: int) -> str:

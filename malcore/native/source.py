@@ -43,9 +43,9 @@ def c_source(program: Program, lanes: int) -> str:
     lists = []
     for number, section in enumerate(program.sections[: Section.SETUP]):
         entries = []
-        for code, stored in _pieces(decode(section)):
+        for code, stored in _pieces(decode(section), lanes):
             name = "0"
-            if compilable(code[0]):
+            if compilable(code[0], lanes):
                 body = Function("shift")
                 body.inline(code, {}, stored)
                 name = functions.setdefault(body.loop(), f"piece_{len(functions)}")
@@ -54,19 +54,21 @@ def c_source(program: Program, lanes: int) -> str:
     forms = {op.form for code in program.sections[: Section.SETUP] for op in operations_in(code)}
     return "\n".join([
         f"#define LANES {lanes}",
-        _prelude(elementary="elementary" in forms),
+        _prelude(elementary=lanes == 1 and "elementary" in forms),
         f'const char malcore_identity[] = "{program.digest} {simd_level()} {lanes}";',
         *(f"static void {n}(double **banks, int64 shift) {{{b}}}" for b, n in functions.items()),
         *lists,
-        whole_step(program),
+        whole_step(program, lanes),
         "",
     ])  # fmt: skip
 
 
-def _pieces(section: list[Instruction]) -> Iterator[tuple[list[Instruction], set[Place]]]:
+def _pieces(
+    section: list[Instruction], lanes: int
+) -> Iterator[tuple[list[Instruction], set[Place]]]:
     """Runs of code to compile or to leave on the tape, each with the results it must store."""
     pieces = []
-    for _, group in groupby(section, compilable):
+    for _, group in groupby(section, lambda instruction: compilable(instruction, lanes)):
         run = list(group)
         pieces += [run[i : i + _LONGEST_PIECE] for i in range(0, len(run), _LONGEST_PIECE)]
     live: set[Place] = set()

@@ -1,7 +1,7 @@
 """A whole RK4 step as one function, which keeps its stages out of memory.
 
 It does the arithmetic of engine/rk4.pxi, operation for operation, for the usual case: a small
-program that calls no library function, and no lag shorter than a step.
+program that leaves nothing to the tape, and no lag shorter than a step.
 """
 
 from malcore.instructions import Instruction, Place, decode
@@ -14,14 +14,14 @@ _MOST_INSTRUCTIONS = 120
 _START, _MIDDLE, _END = range(3)  # the phases of a step
 
 
-def whole_step(program: Program) -> str:
+def whole_step(program: Program, lanes: int) -> str:
     """The C text of ``malcore_rk4_step``, or nothing if the program does not suit it."""
     first, stage, record = (
         decode(program.sections[s]) for s in (Section.FIRST, Section.STAGE, Section.RECORD)
     )
     states = range(program.states)
     if (
-        not all(map(compilable, first + stage + record))
+        not all(compilable(instruction, lanes) for instruction in first + stage + record)
         or max(len(first), program.states) > _MOST_INSTRUCTIONS
     ):
         return ""
