@@ -9,7 +9,7 @@ HELPER REAL ELEMENTARY(series4)(const double *c, REAL x) {
 }
 
 HELPER REAL ELEMENTARY(series6)(const double *c, REAL x) {
-    return MAD(MAD(c[5], x, c[4]), (x * x) * (x * x), ELEMENTARY(series4)(c, x));
+    return MAD(ELEMENTARY(series4)(c + 2, x), x * x, MAD(c[1], x, c[0]));
 }
 
 /* ---- Exponentials: e^x = 2^(n / 16) e^r, with n whole and |r| <= log(2) / 32. ---- */
@@ -127,27 +127,24 @@ static inline REAL ELEMENTARY(log1p)(REAL x) {
 
 /* ---- Powers ---- */
 
-/* e^(y (head + tail)) */
-HELPER REAL ELEMENTARY(exp_of_product)(REAL y, ELEMENTARY(log_t) l) {
+/* x^y, given the logarithm of x. */
+HELPER REAL ELEMENTARY(power_from_log)(REAL x, REAL y, ELEMENTARY(log_t) l) {
     REAL rounded = MAD(y * LOG2_E_PARTS[0], l.head + l.tail, SIXTEENTHS), k = rounded - SIXTEENTHS;
     REAL r = CANCEL(y, l.head, k * -LN2_PARTS[0]) + MAD(k, -LN2_PARTS[1], y * l.tail);
-    return ELEMENTARY(exp_joined)(ELEMENTARY(exp_reduced)(rounded, r));
+    REAL result = ELEMENTARY(exp_joined)(ELEMENTARY(exp_reduced)(rounded, r));
+    unsigned usual = LOG_IS_FINITE(x) & BELOW(MAGNITUDE(k), 1021.0);
+    return usual == EVERY_LANE ? result : ELEMENTARY(mend_power)(result, usual, x, y);
 }
 
 static inline REAL ELEMENTARY(power)(REAL x, REAL y) {
-    ELEMENTARY(log_t) l = ELEMENTARY(log_parts)(x);
-    REAL result = ELEMENTARY(exp_of_product)(y, l);
-    /* In this order the product is NaN if y log2(e) overflows, even where x is 1. */
-    REAL binary_log = y * LOG2_E_PARTS[0] * (l.head + l.tail);
-    unsigned usual = LOG_IS_FINITE(x) & BELOW(MAGNITUDE(binary_log), 1021.0);
-    return usual == EVERY_LANE ? result : ELEMENTARY(mend_power)(result, usual, x, y);
+    return ELEMENTARY(power_from_log)(x, y, ELEMENTARY(log_parts)(x));
 }
 
 static inline REAL ELEMENTARY(cbrt)(REAL x) {
     REAL a = MAGNITUDE(x);
     ELEMENTARY(log_t) l = ELEMENTARY(log_parts)(a);
     l.tail = MAD(l.head, 3.0 * THIRD_PARTS[1], l.tail);
-    REAL result = WITH_SIGN_OF(x, ELEMENTARY(exp_of_product)(SPREAD(THIRD_PARTS[0]), l));
+    REAL result = WITH_SIGN_OF(x, ELEMENTARY(power_from_log)(a, SPREAD(THIRD_PARTS[0]), l));
     return ELEMENTARY(mended)(result, LOG_IS_FINITE(a), cbrt, x);
 }
 
