@@ -193,15 +193,16 @@ def test_the_axes_are_named():
     assert found["age"].values.tolist() == [0, 1, 5, 20, 40]
 
 
-def test_a_fit_recovers_the_capacity_and_treatment():
-    truth, edges = SMALL.replace(season=Seasonal(1, 0.5), K_0=6, f_T=0.25), np.arange(0, 361, 30)
+def test_a_fit_recovers_the_capacity_and_the_season():
+    truth, edges = SMALL.replace(season=Seasonal(1, 0.5), K_0=6), np.arange(0, 361, 30)
     counts = 1e6 * pm.count_flow(truth, "incidence", edges, Imperial.equilibrium, dt=0.25).values
-    guess, bounds = truth.replace(K_0=10, f_T=0.4), {"K_0": (2, 20), "f_T": (0, 0.8)}
+    guess = SMALL.replace(season=Seasonal(1, 0.3), K_0=10)
+    bounds = {"K_0": (2, 20), "season.amplitude": (0, 0.7)}
     options = {"edges": edges, "flow": "incidence", "population": 1e6, "errors": "poisson"}
     found = pm.fit(
         guess, counts.round(), Imperial.equilibrium, bounds, dt=0.25, starts=1, **options
     )
-    assert_allclose([found.model.K_0, found.model.f_T], [6, 0.25], rtol=2e-3)
+    assert_allclose([found.model.K_0, found.model.season.amplitude], [6, 0.5], rtol=1e-4)
 
 
 def test_nets_change_the_bites_and_nothing_else():

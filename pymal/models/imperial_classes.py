@@ -41,7 +41,7 @@ class Ages:
     @property
     def days(self) -> Floats:
         """The starts as a column, a_i."""
-        return YEAR * np.array(self.starts)[:, None]
+        return np.array([[YEAR * start] for start in self])
 
     @property
     def ageing(self) -> Floats:
