@@ -24,8 +24,11 @@ MAX_CELLS = 32_000_000
 MAX_UNPACKED_BYTES = 2**30
 """Bytes that a compressed file may unpack to. pymal's own files are not compressed."""
 
-MAX_ANALYSIS_VARIABLES = 6_000
-"""Scalar states and delayed terms of a model under analysis, which uses dense matrices."""
+MAX_ANALYSIS_VARIABLES = 300_000
+"""Scalar states and delayed terms of a model under analysis."""
+
+MAX_DENSE_VARIABLES = 6_000
+"""The same where an analysis needs a dense matrix, as the next-generation matrix does."""
 
 MAX_ROOT_ORDER = 7_000
 """Order of the matrix whose eigenvalues are the first guesses of characteristic roots."""

@@ -11,10 +11,12 @@ import numpy as np
 from pymal.analysis.differences import Changes, adjustable, differenced, summed
 from pymal.analysis.drift import Drift, transits_of
 from pymal.analysis.evaluator import Evaluator
+from pymal.analysis.factors import Factors, solve
 from pymal.analysis.linear import classes
+from pymal.analysis.matrices import Matrix, Sparse, plus_diagonal
 from pymal.analysis.steady.conservation import conserved
 from pymal.analysis.steady.invasion import balance_near
-from pymal.analysis.steady.solving import Balance, isolated, solve
+from pymal.analysis.steady.solving import Balance, isolated
 from pymal.analysis.steady.uninfected import Uninfected, before_infection, bind, stated_state
 from pymal.analysis.vanishing import TRACE
 from pymal.caching import kept
@@ -145,11 +147,11 @@ def _tangent(system: System) -> tuple[Evaluator, Floats]:
         graph.apply("add", a, graph.apply("multiply", s, b))
         for a, b in zip(plain, new, strict=True)
     ]
-    evaluator, linear = Evaluator(rows, n + len(infected) + 1), linear_nodes(rows)
+    evaluator, linear = Evaluator(rows, n + len(infected) + 1, sparse=False), linear_nodes(rows)
     return evaluator, np.array([1.0 * (term in linear) for term in evaluator.delayed])
 
 
-def _null_vectors(matrix: Floats, slope: Floats, scale: float, name: str) -> tuple[Floats, Floats]:
+def _null_vectors(matrix: Floats, slope: Floats, scale: float) -> list[Floats]:
     """Left and right null vectors, where a change of `scale` in the unknown adds `slope`."""
     from scipy.linalg import eig
 
@@ -163,16 +165,32 @@ def _null_vectors(matrix: Floats, slope: Floats, scale: float, name: str) -> tup
                 vectors = np.zeros((2, len(matrix)))
                 vectors[:, part] = w, v
                 found.append(vectors)
-    if len(found) != 1:
-        raise AnalysisError(
-            f"{name} is shared by parts of the model that do not infect each other, so it has no "
-            "derivative here. Couple the parts, or analyse one of them."
-        )
-    return found[0][0], found[0][1]
+    return found
+
+
+def _sparse_null_vectors(matrix: Sparse, slope: Sparse, scale: float) -> list[Floats]:
+    """The same by inverse iteration from two starts, which agree only if there is one pair."""
+    whole = matrix.expanded.within_classes()
+    label, random = whole.classes[: whole.size], np.random.default_rng(0)
+    sizes = np.abs(whole.diagonal()) + scale * np.abs(slope.diagonal())
+    sizes[sizes == 0] = sizes.max() or 1.0
+    factors = Factors(plus_diagonal(whole, -2e-13 * sizes))
+    found = []
+    for _ in range(2):
+        vectors = random.uniform(0.1, 2, (2, whole.size))
+        for _ in range(4):
+            vectors[0] = factors.solve(sizes * vectors[0], transposed=True)
+            vectors[1] = factors.solve(sizes * vectors[1])
+            vectors /= np.abs(vectors).sum(axis=1, keepdims=True)
+        found.append(vectors)
+    first, second = np.abs(found)
+    if np.abs(first - second).sum() > 1e-8:
+        return found
+    return [found[0] * (label == label[np.argmax(first[0] * first[1] * sizes)])]
 
 
 def outbreak_changes(
-    found: Uninfected, matrix: Floats, slope: Floats, *, r0: float | None = None, z: float = 0.0
+    found: Uninfected, matrix: Matrix, slope: Matrix, *, r0: float | None = None, z: float = 0.0
 ) -> Changes:
     """The changes in `r0`, or if that is None in the growth rate `z`.
 
@@ -181,12 +199,22 @@ def outbreak_changes(
     """
     drift = found.drift
     s = 1 / r0 if r0 else 1.0
-    name, scale = ("R0", s) if r0 else ("The extinction rate", max(abs(z), np.abs(matrix).max()))
-    left, right = _null_vectors(matrix, slope, scale, name)
+    if isinstance(matrix, Sparse) and isinstance(slope, Sparse):
+        pairs = _sparse_null_vectors(matrix, slope, s if r0 else abs(z))
+    else:
+        scale = s if r0 else max(abs(z), np.abs(matrix).max())
+        pairs = _null_vectors(np.asarray(matrix), np.asarray(slope), scale)
+    if len(pairs) != 1:
+        raise AnalysisError(
+            f"{'R0' if r0 else 'The extinction rate'} is shared by parts of the model that do not "
+            "infect each other, so it has no derivative here. Couple the parts, or analyse one of "
+            "them."
+        )
+    left, right = pairs[0]
     evaluator, linear = _tangent(drift.equations)
     inputs = np.r_[np.where(drift.infected, TRACE, found.state), right, s]
     total = Weighted(drift.model, evaluator, inputs, left, z * linear)
-    factor = r0**2 / total.by_input[-1] if r0 else 1 / (left @ slope @ right)
+    factor = r0**2 / total.by_input[-1] if r0 else 1 / (left @ (slope @ right))
     changes = summed(total.changes(), _through_disease_free(found, total.by_input[: drift.size]))
     return {name: factor * change for name, change in changes.items()}
 
@@ -194,7 +222,7 @@ def outbreak_changes(
 def endemic_changes(found: Uninfected, state: Floats, target: Node) -> tuple[float, Changes]:
     """The value of the expression `target` at the endemic `state`, and its changes."""
     drift = found.drift
-    evaluator = Evaluator([target], drift.size)
+    evaluator = Evaluator([target], drift.size, sparse=False)
     wanted = Weighted(drift.model, evaluator, state, np.ones(1), np.zeros(len(evaluator.delayed)))
     balance = balance_near(drift, found.state)
     weights = _multipliers(balance, state, wanted.by_input)

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymal.analysis.evaluator import Evaluator
-from pymal.analysis.linear import Linear, Mask
+from pymal.analysis.linear import Linear, Mask, linear_of
+from pymal.analysis.matrices import Matrix
+from pymal.analysis.progress import advance
 from pymal.analysis.transits import Transit, transit_of
 from pymal.analysis.vanishing import TRACE, limit
 from pymal.caching import kept
@@ -34,7 +36,7 @@ class Point(NamedTuple):
     expressions: Floats
 
     @property
-    def jacobian(self) -> Floats:
+    def jacobian(self) -> Matrix:
         return self.linear.jacobian(self.linear.survival)
 
     @property
@@ -61,23 +63,28 @@ class Drift:
     def __init__(
         self, model: Model, system: System, stages: Mapping[int, Stage] | None = None
     ) -> None:
-        self.model, self.system = model, system
         self.title = type(model).__name__
-        self.size = len(system.rates)
+        self._require_room(system.size)
+        system = system.scalar
+        self.model, self.system, self.size = model, system, system.size
         if stages is None:
             stages = stages_of(system, model, uninfected=not self.varies)
         self.stages, self.equations = stages, with_contents(system, stages)
         self.evaluator = _evaluator(self.equations)
-        if (count := len(self.evaluator.variables)) > MAX_ANALYSIS_VARIABLES:
-            raise LimitError(
-                f"{self.title} has {count:,} scalar states and delayed terms, "
-                f"but the analysis takes at most {MAX_ANALYSIS_VARIABLES:,}. Use fewer groups."
-            )
+        self._require_room(len(self.evaluator.variables))
+        self.sparse = self.evaluator.sparse
         self.leaves = self.evaluator.load(model)
         self.time = 0.0
         self.infected: Mask = np.isin(np.arange(self.size), system.infected)
         self.nonnegative: Mask = np.isin(np.arange(self.size), system.nonnegative)
         self.timed: Mask = np.isin(np.arange(self.size), list(stages))
+
+    def _require_room(self, count: int) -> None:
+        if count > MAX_ANALYSIS_VARIABLES:
+            raise LimitError(
+                f"{self.title} has {count:,} scalar states and delayed terms, "
+                f"but the analysis takes at most {MAX_ANALYSIS_VARIABLES:,}. Use fewer groups."
+            )
 
     @cached_property
     def written(self) -> "Drift":
@@ -147,20 +154,20 @@ class Drift:
         return values
 
     def at(self, state: Floats) -> Point:
+        advance()
         values = self.values(state)
         slopes = self.evaluator.slopes(values, self.survival)
         rows, rounding = values[self.evaluator.rows], self.evaluator.rounding(values, slopes)
         linear = self._linear(self.evaluator.derivatives(self.evaluator.tamed(values, slopes)))
         return Point(state, rows[: self.size], rounding[: self.size], linear, rows[self.size :])
 
-    def gross(self, state: Floats) -> Floats:
+    def gross(self, state: Floats) -> Matrix:
         """The Jacobian if no terms cancelled: the size against which its rounding is judged."""
         nudged = np.where(self.infected & (state == 0), TRACE, state)
         values = self.values(nudged)
         slopes = np.abs(self.evaluator.tamed(values, self.evaluator.slopes(values)))
         with np.errstate(all="ignore"):
-            gross: Floats = self._linear(self.evaluator.derivatives(slopes)).jacobian(self.survival)
-        return gross
+            return self._linear(self.evaluator.derivatives(slopes)).jacobian(self.survival)
 
     def linearised(self, state: Floats, *, outbreak: bool = False) -> Linear:
         """The equations for small departures from the equilibrium `state`."""
@@ -208,11 +215,9 @@ class Drift:
         return limit(found, gross, lambda amount: evaluator.derivatives(np.abs(slopes_at(amount))))
 
     def _linear(self, derivatives: Floats) -> Linear:
-        pattern, width = self.evaluator.pattern, len(self.evaluator.variables)
-        parts = np.zeros((2, width, width))
-        parts[pattern.marked.astype(np.intp), pattern.rows, pattern.columns] = derivatives
-        with np.errstate(invalid="ignore"):
-            return Linear(parts[0] + parts[1], parts[1], self.transits, self.timed)
+        pattern = self.evaluator.pattern
+        entries = pattern.rows, pattern.columns, pattern.marked, derivatives
+        return linear_of(*entries, self.transits, self.timed, self.sparse)
 
     def names(self, indices: Any) -> str:
         """The first few of some scalar states, for a message."""
@@ -267,6 +272,10 @@ def as_state(model: Model, given: Any, where: str) -> dict[str, Floats]:
     return named
 
 
+def system_for(model: Model, named: Mapping[str, Any]) -> System:
+    """The equations of `model`, whose vector states have the shapes of the values in `named`."""
+    return trace(model, {name: np.shape(value) for name, value in named.items()})
+
+
 def drift_for(model: Model, named: Mapping[str, Any]) -> Drift:
-    """The drift of `model`, whose vector states have the shapes of the values in `named`."""
-    return Drift(model, trace(model, {name: np.shape(value) for name, value in named.items()}))
+    return Drift(model, system_for(model, named))

@@ -6,7 +6,7 @@ of the equations and not the number of groups.
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from itertools import groupby
+from itertools import pairwise
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -20,6 +20,15 @@ from pymal.symbolic import graph
 from pymal.symbolic.graph import Node, Parameter
 
 Indices: TypeAlias = NDArray[np.intp]
+
+SPARSE_FROM = 150
+"""The states and delayed terms from which sparse matrices are the faster."""
+
+WIDE = 24
+"""An expression of more variables than this, used in more places than this, is a variable."""
+
+_FLAT = [op.name for op in OPERATIONS if op.partials is None]
+_MOST_OPERANDS = max(op.arity for op in OPERATIONS)
 
 
 class _Batch(NamedTuple):
@@ -49,9 +58,9 @@ class _Pattern(NamedTuple):
 
 
 def _operands(node: Node) -> tuple[Node, ...]:
-    if graph.is_delayed(node):
-        return (node.expression,)
-    return tuple(arg for arg in node.args if not graph.is_table(arg))
+    if node.op == "delayed":
+        return node.args[:1]
+    return node.args[1:] if node.args and node.args[0].op == "table" else node.args
 
 
 def _ranges(starts: Indices, counts: Indices) -> Indices:
@@ -64,25 +73,51 @@ class Evaluator:
 
     Variable ``states + k`` is delayed term k, and row ``len(roots) + k`` is the expression that it
     delays. Arrays of values have one entry per node, and may have a further axis for time.
+
+    Large equations are `sparse`. There a sum over many groups that feeds many is a delayed term
+    too, of no lag, so that the derivatives number about as many as the nodes.
     """
 
-    def __init__(self, roots: Sequence[Node], states: int) -> None:
-        depth = _depths(roots)
-
-        def kind(node: Node) -> tuple[int, str, str]:
-            table = node.args[0].value if node.args and node.args[0].op == "table" else ""
-            return depth[node], node.op, table
-
+    def __init__(self, roots: Sequence[Node], states: int, *, sparse: bool | None = None) -> None:
         inputs = [graph.state(index) for index in range(states)]
-        others = [n for n in depth if not graph.is_state(n)]
-        self.nodes = inputs + sorted(others, key=kind)
+        nodes, depth, operands, tops = _listed(inputs, roots)
+        if sparse is None:
+            sparse = states + sum(node.op == "delayed" for node in nodes) >= SPARSE_FROM
+        self.sparse = sparse
+        if sparse and len(wide := _wide(nodes, depth, operands, tops)):
+            stand_in = np.r_[: len(nodes), -1]
+            stand_in[wide] = len(nodes) + np.arange(len(wide))
+            nodes += [graph.delayed(nodes[k], graph.ZERO, graph.ZERO) for k in wide]
+            own = np.full((len(wide), _MOST_OPERANDS), -1)
+            own[:, 0] = wide
+            operands = np.vstack([stand_in[operands], own])
+            depth, tops = np.r_[2 * depth, 2 * depth[wide] + 1], stand_in[tops]
+        names = [
+            (n.op, n.args[0].value if n.args and n.args[0].op == "table" else "") for n in nodes
+        ]
+        kinds = sorted(set(names))
+        number = {name: k for k, name in enumerate(kinds)}
+        kind = np.array([number[name] for name in names], dtype=np.intp)
+        key = depth * len(kinds) + kind
+        key[:states] = -1
+        order = np.argsort(key, kind="stable")
+        moved = np.r_[np.argsort(order), -1]
+        key, operands = key[order], moved[operands[order]]
+
+        self.nodes = [nodes[k] for k in order.tolist()]
+        self._ops = np.array([op for op, _ in kinds])[kind[order]]
+        others = self.nodes[states : int((depth == 0).sum())]
         self.place = {node: index for index, node in enumerate(self.nodes)}
         self.states = states
         self.delayed = list(filter(graph.is_delayed, self.nodes))
-        self.variables = self.places([*inputs, *self.delayed])
-        self.rows = self.places([*roots, *(term.expression for term in self.delayed)])
+        terms = np.flatnonzero(self._ops == "delayed")
+        self.variables = np.r_[:states, terms]
+        self.rows = np.r_[moved[tops], operands[terms, 0]]
         self.clocks = self.places([node for node in others if node.op == "time"])
-        self._constants = np.array([n.value if n.op == "constant" else 0.0 for n in self.nodes])
+        self._constants = np.zeros(len(nodes))
+        self._constants[states : states + len(others)] = [
+            node.value if node.op == "constant" else 0.0 for node in others
+        ]
         self.parameters: dict[str, list[Parameter]] = {}
         for node in filter(graph.is_parameter, others):
             self.parameters.setdefault(node.name, []).append(node)
@@ -94,14 +129,13 @@ class Evaluator:
         self._batches: list[_Batch] = []
         last_edge: dict[int, int] = {}
         edges = 0
-        for (level, op, table), group in groupby(self.nodes[states:], kind):
-            if level:
-                members = list(group)
-                first = self.place[members[0]]
-                operands = np.array([[self.place[a] for a in _operands(n)] for n in members]).T
-                results = slice(first, first + len(members))
-                span = slice(edges, edges + operands.size)
-                self._batches.append(_Batch(op, results, operands, span, table))
+        for first, last in pairwise([*np.flatnonzero(np.diff(key, prepend=-2)).tolist(), len(key)]):
+            level, which = divmod(int(key[first]), len(kinds))
+            if level > 0:
+                given = operands[first:last, operands[first] >= 0].T.copy()
+                span = slice(edges, edges + given.size)
+                op, table = kinds[which]
+                self._batches.append(_Batch(op, slice(first, last), given, span, table))
                 edges = last_edge[level] = span.stop
         ends = list(last_edge.values())
         self._levels = [slice(a, b) for a, b in zip([0, *ends], ends, strict=False)]
@@ -110,7 +144,6 @@ class Evaluator:
             self._tails[batch.edges] = batch.operands.ravel()
             results_of = np.arange(batch.results.start, batch.results.stop)
             self._heads[batch.edges] = np.tile(results_of, len(batch.operands))
-        self._ops = np.array([node.op for node in self.nodes])
         self._selects = self._ops[self._heads] == "where"
 
     def places(self, nodes: Sequence[Node]) -> Indices:
@@ -200,6 +233,12 @@ class Evaluator:
                 entries[results] = np.add.reduceat(terms, starts)
         return entries[pattern.entries]
 
+    def edges(self) -> tuple[Indices, Indices, NDArray[np.bool_]]:
+        """The places of each node and of an operand that moves it, and if that node is a mark."""
+        ops = self._ops[self._heads]
+        sloped = ~np.isin(ops, _FLAT)
+        return self._heads[sloped], self._tails[sloped], ops[sloped] == "infection"
+
     @cached_property
     def pattern(self) -> _Pattern:
         """Where derivatives can differ from 0. What passes an infection mark is listed apart."""
@@ -207,8 +246,7 @@ class Evaluator:
         start, count = np.zeros((2, len(self.nodes)), dtype=np.intp)
         start[self.variables], count[self.variables] = np.arange(width), 1
         columns = np.arange(width)
-        flat = ["delayed", *(op.name for op in OPERATIONS if op.partials is None)]
-        passes = ~np.isin(self._ops, flat)
+        passes = ~np.isin(self._ops, ["delayed", *_FLAT])
         marks = self._ops == "infection"
         sweeps = []
         for level in self._levels:
@@ -236,15 +274,53 @@ class Evaluator:
         return _Pattern(len(columns), sweeps, entries, rows, found % width, found >= width)
 
 
-def _depths(roots: Sequence[Node]) -> dict[Node, int]:
-    """The depth of each node that has a value. Delays and mortalities are not entered."""
-    depth: dict[Node, int] = {}
+def _listed(
+    inputs: list[Node], roots: Sequence[Node]
+) -> tuple[list[Node], Indices, Indices, Indices]:
+    """The nodes that have a value, `inputs` first. Delays and mortalities are not entered.
+
+    With them come their depths, the places of their operands (then -1), and those of `roots`.
+    """
+    place = {node: index for index, node in enumerate(inputs)}
+    padding = [[-1] * (_MOST_OPERANDS - count) for count in range(_MOST_OPERANDS + 1)]
+    depth, operands = [0] * len(inputs), padding[0] * len(inputs)
     stack = list(roots)
     while stack:
-        node = stack[-1]
-        operands = _operands(node)
-        if waiting := [arg for arg in operands if arg not in depth]:
-            stack.extend(waiting)
-        else:
-            depth[stack.pop()] = 1 + max((depth[arg] for arg in operands), default=-1)
-    return depth
+        node = stack.pop()
+        if node in place:
+            continue
+        args = _operands(node)
+        if waiting := [arg for arg in args if arg not in place]:
+            stack += [node, *waiting]
+            continue
+        places = [place[arg] for arg in args]
+        place[node] = len(depth)
+        depth.append(1 + max([depth[k] for k in places]) if places else 0)
+        operands += places + padding[len(places)]
+    table = np.array(operands, dtype=np.intp).reshape(-1, _MOST_OPERANDS)
+    tops = np.array([place[root] for root in roots], dtype=np.intp)
+    return list(place), np.array(depth, dtype=np.intp), table, tops
+
+
+def _wide(nodes: list[Node], depth: Indices, operands: Indices, tops: Indices) -> Indices:
+    """The nodes at which an expression of many variables branches out to many uses."""
+    ops = np.array([node.op for node in nodes])
+    terms, sloped = ops == "delayed", ~np.isin(ops, ["delayed", *_FLAT])
+    order = np.argsort(depth, kind="stable")
+    levels = np.split(order, np.flatnonzero(np.diff(depth[order])) + 1)[1:]
+    # Both count routes, so they may count a variable or a use twice. The last entry is for -1.
+    uses, width = np.zeros((2, len(nodes) + 1))
+    np.add.at(uses, np.r_[tops, operands[terms, 0]], 1.0)
+    for level in (level[sloped[level]] for level in reversed(levels)):
+        np.add.at(
+            uses, operands[level].ravel(), np.minimum(uses[level], 1e9).repeat(_MOST_OPERANDS)
+        )
+    readers = np.bincount(operands[operands >= 0], minlength=len(nodes))
+    branches = (readers > 1) & (uses[:-1] > WIDE) & sloped
+    width[:-1] = terms | (ops == "state")
+    wide = np.zeros(len(nodes), dtype=bool)
+    for level in (level[sloped[level]] for level in levels):
+        counts = np.minimum(width[operands[level]].sum(axis=1), 1e9)
+        wide[level] = branches[level] & (counts > WIDE)
+        width[level] = np.where(wide[level], 1.0, counts)
+    return np.flatnonzero(wide)

@@ -1,41 +1,124 @@
 """The next-generation matrix of a linear system, and the length of its cycle."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from pymal.analysis.dominant import perron_root, rightmost_eigenvalue
 from pymal.analysis.drift import Drift
 from pymal.analysis.evaluator import Indices
-from pymal.analysis.linear import Linear, Mask, classes, reached, rightmost_eigenvalue
+from pymal.analysis.factors import Factors
+from pymal.analysis.linear import Linear, Mask, classes, reached
 from pymal.analysis.marks import require_marks
+from pymal.analysis.matrices import Matrix, Sparse, among, plus_diagonal, require_dense
 from pymal.analysis.steady.small_outbreak import rightmost_root
 from pymal.analysis.steady.uninfected import ASK, Uninfected, outbreak
+from pymal.analysis.steps import Steps
 from pymal.errors import AnalysisError
 from pymal.language.values import number
 from pymal.parameters.fields import Floats
 
 
-def split(linear: Linear) -> tuple[Floats, Floats]:
-    """F and V: new infections, and minus all else. Whatever passes a mark counts once, in F."""
-    n, survival = linear.size, linear.survival
-    plain = replace(linear, matrix=linear.matrix - linear.marked)
-    direct = linear.marked[:, :n] + linear.marked[:, n:] @ linear.spread(survival)
-    new = direct[:n] + plain.matrix[:n, n:] @ plain.spread(survival, direct[n:])
-    return new, -plain.jacobian(survival)
+class Generations(NamedTuple):
+    """R0 per generation, who can infect whom, and the next-generation matrix if it was formed."""
+
+    radius: float
+    links: Mask | Steps
+    matrix: Floats | None = None
+
+
+def generations(drift: Drift, linear: Linear) -> Generations:
+    """Of the equations of the infected states. A large matrix is formed only as a last resort."""
+    if linear.sparse:
+        _require_matched(drift, linear)
+        if (found := _of_positive(drift, linear)) is not None:
+            return found
+        what = (
+            f"Some infected states of {drift.title} lower each other's rates, so R0 needs a matrix"
+        )
+        require_dense(linear.matrix.shape[0], what)
+    matrix = generation_matrix(drift, linear)
+    return Generations(spectral_radius(matrix), matrix != 0, matrix)
+
+
+def _of_positive(drift: Drift, linear: Linear) -> Generations | None:
+    """From sparse F and V. None unless their signs show that F V^-1 has no negative entry."""
+    new, loss = map(_expanded, linear.without_differences().split())
+    infectious = np.zeros(loss.width, dtype=bool)
+    infectious[: loss.size] = abs(new).T @ np.ones(new.size) > 0
+    active = reached(loss.whole.T, infectious)[: loss.size]
+    if not active.any():
+        return Generations(0.0, np.zeros((0, 0), dtype=bool))
+    if (new.lowered(diagonal=True)[: new.size] & ~active & ~linear.timed).any():
+        # A tally may lose a marked flow, as long as that arrives elsewhere.
+        ones = np.ones(new.size)
+        if (new.T @ ones < -1e-12 * (abs(new).T @ ones)).any():
+            return None
+    new, moves = _expanded(among(new, active)), _expanded(among(-loss, active))
+    if moves.lowered().any() or new.lowered(diagonal=True).any():
+        return None
+    try:
+        least = 1e-14 * np.abs(moves.diagonal()).max()
+        stays = Factors(plus_diagonal(-moves, -least), m_matrix=True).solve(np.ones(moves.size))
+    except np.linalg.LinAlgError:
+        raise endless(drift) from None
+    if not (stays > 0).all():
+        raise endless(drift)
+    steps = Steps.of(new, moves, np.flatnonzero(active))
+    try:
+        return Generations(_radius(steps) if steps.new.any() else 0.0, steps)
+    except (OverflowError, np.linalg.LinAlgError):
+        return None
+
+
+def _expanded(matrix: Matrix) -> Sparse:
+    assert isinstance(matrix, Sparse)
+    return matrix.expanded
+
+
+def _radius(steps: Steps) -> float:
+    """Of F V^-1, among the states in which infections arrive."""
+    whole, inner = steps.entries, steps.entries.rows >= steps.entries.size
+    new = whole.only(steps.new | inner)
+    arrives = new @ np.ones(whole.size) > 0
+
+    def spread(vector: Floats) -> Floats:
+        found = np.zeros(whole.size)
+        found[arrives] = vector
+        return found
+
+    def factors(of_loss: float, of_new: float) -> Factors:
+        scales = np.where(inner, 1.0, np.where(steps.new, -of_new, -of_loss))
+        scaled = replace(whole, values=whole.values * scales)
+        return Factors(scaled.only(scales != 0), m_matrix=True)
+
+    def resolvent(shift: float) -> Callable[[Floats], Floats]:
+        solve = factors(shift, 1.0).solve
+        # This is V times the solution, in a form in which nothing cancels.
+        return lambda vector: (vector + (new @ solve(spread(vector)))[arrives]) / shift
+
+    if not arrives.any():
+        return 0.0
+    return perron_root(resolvent, (new @ factors(1.0, 0.0).solve(1.0 * arrives))[arrives])
+
+
+def _require_matched(drift: Drift, linear: Linear) -> None:
+    # A stage that leads to no infection plays no part, and may have no exit.
+    marked = np.bincount(linear.marked.nonzero()[1], minlength=linear.matrix.shape[0]) > 0
+    infectious = np.zeros(drift.size, dtype=bool)
+    infectious[drift.infected] = reached((linear.matrix != 0).T, marked)[: linear.size]
+    if mismatch := drift.stage_mismatch(infectious):
+        raise AnalysisError(f"{drift.title} has no R0: {mismatch}")
 
 
 def generation_matrix(drift: Drift, linear: Linear) -> Floats:
     """F V^-1, checked to count infections."""
-    new, loss = split(linear)
+    linear = linear.arrays
+    new, loss = map(np.asarray, linear.split())
     infected = np.flatnonzero(drift.infected)
-    # A stage that leads to no infection plays no part, and may have no exit.
-    links = linear.matrix != 0
-    infectious = np.zeros(drift.size, dtype=bool)
-    infectious[infected] = reached(links.T, np.count_nonzero(linear.marked, axis=0) > 0)[
-        : linear.size
-    ]
-    if mismatch := drift.stage_mismatch(infectious):
-        raise AnalysisError(f"{drift.title} has no R0: {mismatch}")
+    _require_matched(drift, linear)
     active = np.flatnonzero(reached(loss.T != 0, np.count_nonzero(new, axis=0) > 0))
     matrix = np.zeros_like(new)
     if not len(active):
@@ -46,7 +129,7 @@ def generation_matrix(drift: Drift, linear: Linear) -> Floats:
     stay = np.linalg.inv(loss)
     stay[~_paths(loss != 0)] = 0.0
     matrix[:, active] = new[:, active] @ stay
-    gross = split(replace(linear.absolute, marked=np.abs(linear.marked)))[0]
+    gross = np.asarray(replace(linear.absolute, marked=np.abs(linear.marked)).split()[0])
     noise = 1e-12 * np.abs(gross[:, active]) @ np.abs(stay)
     matrix[:, active] *= np.abs(matrix[:, active]) > noise
     # A stage that only tallies those inside a delay may lose a marked flow that arrives elsewhere.
@@ -82,23 +165,22 @@ def _paths(links: Mask) -> Mask:
         found = longer
 
 
-def steady_matrix(found: Uninfected) -> Floats:
-    """The next-generation matrix at a disease-free equilibrium."""
+def steady_generations(found: Uninfected, *, dense: bool = False) -> Generations:
+    """At a disease-free equilibrium. With `dense`, the matrix is formed."""
     drift = found.drift
     require_marks(drift)
     linear = outbreak(found)
-    matrix = generation_matrix(drift, linear)
-    if not all(block.cooperative for block in linear.blocks()):
-        _require_agreement(found, linear, spectral_radius(matrix))
+    result = generations(drift, linear.arrays if dense else linear)
+    parts = [linear.decoupled()] if linear.sparse else linear.blocks()
+    if not all(part.cooperative for part in parts):
+        _require_agreement(found, linear, result.radius)
     empty = ~drift.infected & (found.state == 0)
-    if not found.given and empty.any() and not cycles(matrix != 0):
-        filled = drift.linearised(found.state + empty, outbreak=True).among(
-            np.flatnonzero(drift.infected)
-        )
-        new, loss = split(filled)
-        if cycles((new != 0) @ _paths(loss != 0)):
+    if not found.given and empty.any() and not result.radius:
+        filled = drift.linearised(found.state + empty, outbreak=True)
+        new, loss = filled.among(np.flatnonzero(drift.infected)).split()
+        if Steps.of(new, -loss).new.any():
             raise nobody_to_infect(drift, empty)
-    return matrix
+    return result
 
 
 def _require_agreement(found: Uninfected, linear: Linear, r0: float) -> None:
@@ -106,7 +188,8 @@ def _require_agreement(found: Uninfected, linear: Linear, r0: float) -> None:
     root = rightmost_root(found, linear)
     if abs(r0 - 1) > 1e-6 and (r0 > 1) != (root.real > 0):
         drift, n = found.drift, linear.size
-        lowered = (linear.matrix - np.diag(linear.matrix.diagonal()) < 0)[:n].any(axis=1)
+        rows, columns = (linear.matrix < 0).nonzero()
+        lowered = np.unique(rows[(rows != columns) & (rows < n)])
         names = drift.names(np.flatnonzero(drift.infected)[lowered]) or "a delayed term"
         fate = "grows" if root.real > 0 else "dies out"
         raise AnalysisError(
@@ -153,31 +236,14 @@ def spectral_radius(matrix: Floats) -> float:
     return max((rightmost_eigenvalue(matrix[np.ix_(p, p)]) for p in parts), default=0.0)
 
 
-def cycle_length(drift: Drift, links: Mask) -> int:
+def cycle_length(drift: Drift, links: Mask | Steps) -> int:
     """The generations from person to person: the period of the next-generation matrix."""
     layout = drift.system.states.values()
     owner = np.repeat(np.arange(len(layout)), [len(v.indices) for v in layout])[drift.infected]
-    lengths = set()
-    for part in cycles(links):
-        inner = links[np.ix_(part, part)]
-        length = _period(inner)
-        # Groups of one state are alike, so it is the states that must all return on time.
-        member = owner[part, None] == np.unique(owner[part])
-        returns = np.linalg.matrix_power(1.0 * (member.T @ inner @ member), length).diagonal()
-        lengths.add(length if returns.all() else 0)
-    if 0 in lengths or len(lengths) > 1:
+    steps = links if isinstance(links, Steps) else Steps.of(1.0 * links, np.zeros(links.shape))
+    if (length := steps.period(owner)) is None:
         raise AnalysisError(
             f"per='cycle' is ambiguous for {drift.title}: infection returns by routes of different "
             "lengths, such as directly and through a vector. Use per='generation'."
         )
-    return lengths.pop() if lengths else 1
-
-
-def _period(links: Mask) -> int:
-    depth = np.full(len(links), -1)
-    fresh = np.arange(len(links)) == 0
-    while fresh.any():
-        depth[fresh] = depth.max() + 1
-        fresh = links[:, fresh].any(axis=1) & (depth < 0)
-    heads, tails = np.nonzero(links)
-    return int(np.gcd.reduce(depth[tails] + 1 - depth[heads]))
+    return length

@@ -7,11 +7,14 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from pymal.analysis import evaluator
+from pymal.analysis.dominant import rightmost_eigenvalue as rightmost_eigenvalue
 from pymal.analysis.evaluator import Indices
+from pymal.analysis.matrices import Mask as Mask
+from pymal.analysis.matrices import Matrix, Sparse, plus_diagonal, require_dense
 from pymal.analysis.transits import Transit
 from pymal.parameters.fields import Floats
 
-Mask: TypeAlias = NDArray[np.bool_]
 Complexes: TypeAlias = NDArray[np.complex128]
 
 
@@ -21,16 +24,34 @@ class Linear:
 
     e[k] holds only the d[j] with j < k. `marked` is the part of `matrix` that is new infections.
     For the states that are `timed`, stages given by their content, 0 stands in place of x'.
+    Both matrices are arrays, or both are SciPy's CSR arrays.
     """
 
-    matrix: Floats
-    marked: Floats
+    matrix: Any
+    marked: Any
     transits: tuple[Transit, ...]
     timed: Mask
 
     @property
     def size(self) -> int:
-        return len(self.matrix) - len(self.transits)
+        return len(self.timed)
+
+    @property
+    def sparse(self) -> bool:
+        return not isinstance(self.matrix, np.ndarray)
+
+    @cached_property
+    def arrays(self) -> "Linear":
+        """The same equations in dense matrices."""
+        if not self.sparse:
+            return self
+        require_dense(self.matrix.shape[0])
+        return replace(self, matrix=self.matrix.toarray(), marked=self.marked.toarray())
+
+    @cached_property
+    def dense(self) -> "Linear":
+        """Dense equations with the same roots, and no delayed term of lag 0."""
+        return self.arrays._without_zero_lags()
 
     @cached_property
     def distinct(self) -> dict[Transit, list[int]]:
@@ -64,7 +85,8 @@ class Linear:
     def spread(self, factors: NDArray[Any], direct: NDArray[Any] | None = None) -> NDArray[Any]:
         """The d that solves d = `factors` (`direct` + the part of e that d makes).
 
-        By default `direct` is the part of e that the states make, one column a state.
+        By default `direct` is the part of e that the states make, one column a state. It is for
+        dense equations.
         """
         n = self.size
         factors = factors[..., None]
@@ -74,14 +96,42 @@ class Linear:
         found: NDArray[Any] = terms
         return found
 
-    def jacobian(self, factors: NDArray[Any]) -> NDArray[Any]:
+    def jacobian(self, factors: NDArray[Any]) -> Matrix:
         """The matrix of x' when each delayed term is its expression times a factor."""
         n = self.size
+        if self.sparse:
+            return self._scaled(self.matrix, factors)
         found: NDArray[Any] = self.matrix[:n, :n] + self.matrix[:n, n:] @ self.spread(factors)
         return found
 
+    def _scaled(self, matrix: Any, factors: NDArray[Any], of_states: float = 1.0) -> Sparse:
+        entries = Sparse.of(matrix, self.size)
+        by_row = np.concatenate([np.full(self.size, of_states), factors])
+        return replace(entries, values=entries.values * by_row[entries.rows])
+
+    def split(self) -> tuple[Matrix, Matrix]:
+        """F and V: new infections, and minus all else. Whatever passes a mark counts once, in F."""
+        n, survival = self.size, self.survival
+        plain = replace(self, matrix=self.matrix - self.marked)
+        if self.sparse:
+            parts = (self._scaled(m, survival) for m in (self.matrix, self.marked, plain.matrix))
+            return _routes(*parts), -plain.jacobian(survival)
+        direct = self.marked[:, :n] + self.marked[:, n:] @ self.spread(survival)
+        new = direct[:n] + plain.matrix[:n, n:] @ plain.spread(survival, direct[n:])
+        return new, -plain.jacobian(survival)
+
+    def characteristic_at(self, z: complex) -> tuple[Matrix, Matrix]:
+        """`characteristic` for one `z`, as sparse as the equations are."""
+        if not self.sparse:
+            return self.characteristic(z)
+        whole = self._scaled(self.matrix, self.transforms(z))
+        slope = _routes(whole, self._scaled(self.matrix, self.transforms(z, 1), 0.0), whole)
+        return plus_diagonal(-whole, z * ~self.timed), plus_diagonal(-slope, 1.0 * ~self.timed)
+
     def characteristic(self, z: Any) -> tuple[NDArray[Any], NDArray[Any]]:
         """The matrix whose determinant vanishes at the roots, and its derivative, for each `z`."""
+        if self.sparse:
+            return self.dense.characteristic(z)
         n = self.size
         factors = self.transforms(z)
         terms = self.spread(factors)
@@ -103,11 +153,17 @@ class Linear:
 
     @cached_property
     def absolute(self) -> Self:
-        return replace(self, matrix=np.abs(self.matrix))
+        return replace(self, matrix=abs(self.matrix))
 
     @property
     def cooperative(self) -> bool:
         """Whether no variable lowers the rate of another, so that solutions stay positive."""
+        if self.sparse:
+            instant = np.r_[np.zeros(self.size, dtype=bool), [t.mean == 0 for t in self.transits]]
+            order = np.argsort(instant, kind="stable")
+            whole = Sparse.of(self.matrix[order][:, order], int((instant == 0).sum()))
+            lowered = whole.expanded.lowered()
+            return not (lowered[self.size :].any() or lowered[: self.size][~self.timed].any())
         passed_on = self.matrix - np.diag(self.matrix.diagonal())
         # A content may be written as a difference: all who entered, less those who have left.
         return bool((np.delete(passed_on, np.flatnonzero(self.timed), axis=0) >= 0).all())
@@ -117,14 +173,50 @@ class Linear:
         return self._keep(between(self.matrix != 0, self.size, states))
 
     def blocks(self) -> list["Linear"]:
-        """The irreducible parts, whose roots together are those of the whole."""
+        """The irreducible parts, whose roots together are those of the whole, in dense matrices."""
+        if self.sparse:
+            return [block for part in self.parts() for block in part.dense.blocks()]
         linear = self._without_zero_lags()
         return [linear._keep(p) for p in classes(linear.matrix != 0) if p[0] < self.size]
 
+    def parts(self) -> list["Linear"]:
+        """As `blocks`, but large ones stay sparse."""
+        if not self.sparse:
+            return self.blocks()
+        found = []
+        for part in (self._keep(p) for p in classes(self.matrix != 0) if p[0] < self.size):
+            small = part.matrix.shape[0] < evaluator.SPARSE_FROM
+            found += part.arrays.blocks() if small else [part]
+        return found
+
+    def decoupled(self) -> "Linear":
+        """The `parts` of sparse equations side by side, with no link from one to another."""
+        whole = Sparse.of(self.matrix, self.size)
+        used = np.isin(whole.classes, whole.classes[: self.size])
+        return replace(self, matrix=whole.within_classes().whole)._keep(np.flatnonzero(used))
+
+    def without_differences(self) -> "Linear":
+        """The same sparse equations, with no stage written as a total less an earlier stage."""
+        from scipy.sparse import identity
+
+        linear, timed = self, np.r_[self.timed, np.zeros(len(self.transits), dtype=bool)]
+        for _ in range(8):
+            entries = Sparse.of(linear.matrix, self.size)
+            rows, columns = entries.rows, entries.columns
+            less = timed[rows] & timed[columns] & (rows != columns) & (entries.values < 0)
+            if not less.any():
+                break
+            mix = entries.only(less).whole + identity(entries.width)
+            linear = replace(linear, matrix=mix @ linear.matrix, marked=mix @ linear.marked)
+        return linear
+
     def _keep(self, variables: Indices) -> "Linear":
-        square = np.ix_(variables, variables)
-        transits = tuple(self.transits[v - self.size] for v in variables if v >= self.size)
+        transits = tuple(self.transits[v - self.size] for v in variables[variables >= self.size])
         timed = self.timed[variables[variables < self.size]]
+        if self.sparse:
+            matrix, marked = (m[variables][:, variables] for m in (self.matrix, self.marked))
+            return Linear(matrix, marked, transits, timed)
+        square = np.ix_(variables, variables)
         return Linear(self.matrix[square], self.marked[square], transits, timed)
 
     def _without_zero_lags(self) -> "Linear":
@@ -139,8 +231,49 @@ class Linear:
         return replace(self, matrix=matrix)._keep(np.flatnonzero(~instant))
 
 
-def reached(links: Mask, sources: Mask) -> Mask:
+def linear_of(
+    rows: Indices,
+    columns: Indices,
+    marked: Mask,
+    values: Floats,
+    transits: tuple[Transit, ...],
+    timed: Mask,
+    sparse: bool | None = None,
+) -> Linear:
+    """From entries, each listed once if `marked` and once if not. By default sparse if large."""
+    width = len(timed) + len(transits)
+    if width >= evaluator.SPARSE_FROM if sparse is None else sparse:
+        entries = Sparse(rows, columns, values, len(timed), width)
+        matrix, new = (entries.only(part & (values != 0)).whole for part in (True, marked))
+        return Linear(matrix, new, transits, timed)
+    parts = np.zeros((2, width, width))
+    parts[marked.astype(np.intp), rows, columns] = values
+    with np.errstate(invalid="ignore"):
+        return Linear(parts[0] + parts[1], parts[1], transits, timed)
+
+
+def _routes(before: Sparse, through: Sparse, after: Sparse) -> Sparse:
+    """The routes by way of delayed terms that take exactly one entry of `through`."""
+    n, terms = before.size, before.width - before.size
+    before, after = before.only(before.rows >= n), after.only(after.columns >= n)
+    found = replace(before, width=n + 2 * terms)
+    for part, shift in ((through, 0), (after, terms)):
+        rows = part.rows + terms * (part.rows >= n)
+        found = found.with_entries(rows, part.columns + shift, part.values)
+    return found
+
+
+def reached(links: Any, sources: Mask) -> Mask:
     """The sources and all that they lead to, where ``links[i, j]`` leads from j to i."""
+    if not isinstance(links, np.ndarray):
+        from scipy.sparse import csr_matrix
+        from scipy.sparse.csgraph import breadth_first_order
+
+        (heads, tails), n, starts = links.nonzero(), len(sources), np.flatnonzero(sources)
+        edges = np.r_[tails, np.full(len(starts), n)], np.r_[heads, starts]
+        rooted = csr_matrix((np.ones(len(edges[0])), edges), (n + 1, n + 1))
+        order = breadth_first_order(rooted, n, return_predecessors=False)
+        return np.bincount(order[1:], minlength=n) > 0
     found, fresh = sources.copy(), sources
     while fresh.any():
         fresh = links[:, fresh].any(axis=1) & ~found
@@ -148,15 +281,23 @@ def reached(links: Mask, sources: Mask) -> Mask:
     return found
 
 
-def between(links: Mask, size: int, states: Indices) -> Indices:
+def into(links: Any, allowed: Mask) -> Any:
+    """The links that lead to an `allowed` variable."""
+    if isinstance(links, np.ndarray):
+        return links & allowed[:, None]
+    return links.multiply(allowed[:, None]).tocsr() != 0
+
+
+def between(links: Any, size: int, states: Indices) -> Indices:
     """`states`, and the delayed terms that link them. The first `size` variables are states."""
-    chosen = np.isin(np.arange(len(links)), states)
-    allowed = chosen | (np.arange(len(links)) >= size)
-    links = links & allowed & allowed[:, None]
-    return np.flatnonzero(reached(links, chosen) & reached(links.T, chosen))
+    every = np.arange(links.shape[0])
+    chosen = np.isin(every, states)
+    allowed = chosen | (every >= size)
+    onward, back = (reached(into(way, allowed), chosen) for way in (links, links.T))
+    return np.flatnonzero(onward & back)
 
 
-def components(links: Mask) -> tuple[int, Indices]:
+def components(links: Any) -> tuple[int, Indices]:
     """The number of strongly connected components of a graph, and the one that each node is in."""
     from scipy.sparse import csr_matrix
     from scipy.sparse.csgraph import connected_components
@@ -165,10 +306,6 @@ def components(links: Mask) -> tuple[int, Indices]:
     return count, label
 
 
-def classes(links: Mask) -> list[Indices]:
-    count, label = components(links)
-    return [np.flatnonzero(label == index) for index in range(count)]
-
-
-def rightmost_eigenvalue(matrix: Floats) -> float:
-    return float(np.linalg.eigvals(matrix).real.max())
+def classes(links: Any) -> list[Indices]:
+    label = components(links)[1]
+    return np.split(np.argsort(label, kind="stable"), np.cumsum(np.bincount(label))[:-1])

@@ -1,10 +1,12 @@
 """Checking that a model's infection marks are where R0 needs them."""
 
+from typing import Any
+
 import numpy as np
 
 from pymal.analysis.drift import Drift
-from pymal.analysis.evaluator import Indices
-from pymal.analysis.linear import components, reached
+from pymal.analysis.linear import Mask, components, into, reached
+from pymal.analysis.matrices import Indices
 from pymal.caching import kept_by_arguments
 from pymal.errors import AnalysisError
 from pymal.language.resting import SMALL_TRIALS, at_rest, factored, trials
@@ -42,12 +44,24 @@ def require_marks(drift: Drift) -> None:
         )
 
 
-def _infects(drift: Drift, state: Floats, row: int) -> bool:
-    """Whether a little infection in `row`, with the others near `state`, comes back to it."""
+def _returning(drift: Drift, state: Floats) -> Mask:
+    """The states to which a little infection comes back, with the others near `state`."""
     links = drift.linearised(state * ~drift.infected, outbreak=True).matrix != 0
-    links[: drift.size] &= drift.infected[:, None]
-    links[row, row] = False
-    return bool(reached(links, links[:, row])[row])
+    label = components(into(links, _passable(drift)))[1]
+    found: Mask = np.bincount(label)[label] > 1
+    return found
+
+
+def _passable(drift: Drift) -> Mask:
+    """The infected states and the delayed terms."""
+    found: Mask = np.r_[drift.infected, np.ones(len(drift.evaluator.delayed), dtype=bool)]
+    return found
+
+
+def _links(heads: Indices, tails: Indices, size: int) -> Any:
+    from scipy.sparse import csr_matrix
+
+    return csr_matrix((np.ones(len(heads)), (heads, tails)), (size, size))
 
 
 def _lag_name(delay: Node) -> str:
@@ -72,17 +86,15 @@ class _Routes:
     def __init__(self, drift: Drift) -> None:
         self.marks = drift.system.infections
         pattern, width = drift.evaluator.pattern, len(drift.evaluator.variables)
-        links = np.zeros((width, width), dtype=bool)
-        links[pattern.rows, pattern.columns] = True
-        links[: drift.size] &= drift.infected[:, None]
+        passes = _passable(drift)[pattern.rows]
+        links = _links(pattern.rows[passes], pattern.columns[passes], width)
         infected = np.isin(np.arange(width), drift.system.infected)
         after, before = reached(links, infected), reached(links.T, infected)
         self.connected = (pattern.marked & after[pattern.columns] & before[pattern.rows]).any()
         part = components(links)[1]
-        on_a_cycle = links[pattern.rows, pattern.columns]
-        on_a_cycle &= part[pattern.rows] == part[pattern.columns]
+        on_a_cycle = passes & (part[pattern.rows] == part[pattern.columns])
         self.closed = (pattern.marked & on_a_cycle).any()
-        self.unmarked = _unmarked_gains(drift, part) if self.marks else []
+        self.unmarked = _unmarked_gains(drift) if self.marks else []
         amounts = [amount for _, amount in self.unmarked]
         self._roots = factored([*amounts, *self.marks]) if amounts else []
 
@@ -106,10 +118,16 @@ class _Routes:
         # Progression is linear too, so a linear copy shows only in that no cycle has a mark.
         suspect = matters & ~(linear & self.closed)
         marks = np.abs(shapes[len(self.unmarked) :])
+        marks = np.asfortranarray(marks[np.argsort(marks[:, 0])])
+        returning = None
         for k in np.flatnonzero(suspect[: len(self.unmarked)]):
-            copies = np.isclose(marks, np.abs(shapes[k]), 1e-9, 0).all(axis=1).any()
-            if copies and _infects(drift.frozen(times[0]), states[:, 0], self.unmarked[k][0]):
-                return self.unmarked[k]
+            shape = np.abs(shapes[k])
+            low, high = np.searchsorted(marks[:, 0], shape[0] * np.array([1 - 2e-9, 1 + 2e-9]))
+            if np.isclose(marks[low : high + 1], shape, 1e-9, 0).all(axis=1).any():
+                if returning is None:
+                    returning = _returning(drift.frozen(times[0]), states[:, 0])
+                if returning[self.unmarked[k][0]]:
+                    return self.unmarked[k]
         return None
 
 
@@ -118,27 +136,32 @@ def _routes(equations: System, drift: Drift) -> _Routes:
     return _Routes(drift)
 
 
-def _unmarked_gains(drift: Drift, part: Indices) -> list[tuple[int, Node]]:
-    """`part` is the strongly connected component of each state and delayed term."""
-    rates = drift.equations.drift
-    variables = (drift.evaluator.nodes[place] for place in drift.evaluator.variables)
-    bit = dict(zip(variables, (1 << int(label) for label in part), strict=True))
-    # For each node, as bits, the components that it reads by way of no mark.
-    reads: dict[Node, int] = {}
-    for node in graph.ordered(rates):
-        inner = 0
-        for arg in (node.expression,) if graph.is_delayed(node) else node.args:
-            inner |= reads[arg]
-        if graph.is_state(node):
-            inner = bit[node] if drift.infected[node.index] else 0
-        elif graph.is_delayed(node):
-            inner &= bit.get(node, 0)
-        reads[node] = 0 if graph.is_infection(node) else inner
+def _unmarked_gains(drift: Drift) -> list[tuple[int, Node]]:
+    """The summands that read, by way of no mark, an infected state to which their own leads."""
+    evaluator, infected = drift.evaluator, np.flatnonzero(drift.infected)
+    size, (heads, tails, marks) = len(evaluator.nodes), evaluator.edges()
+    heads, tails = np.r_[heads, infected], np.r_[tails, evaluator.rows[infected]]
+    label = components(_links(heads, tails, size))[1]
+    plain = (label[heads] == label[tails]) & ~np.r_[marks, np.zeros(len(infected), dtype=bool)]
+    reads = reached(_links(heads[plain], tails[plain], size), np.isin(np.arange(size), infected))
+    # Most models have no such amount, and then no rate need be taken apart.
+    amounts = {
+        node: label[place]
+        for place in np.flatnonzero(reads).tolist()
+        if not graph.is_state(node := evaluator.nodes[place]) and _is_one_amount(node)
+    }
+    suspects = np.isin(label, list(amounts.values()))
     return [
         (row, summand.amount)
         for row in drift.system.infected
-        for summand in summands(Summand(1, graph.ONE, rates[row]))
-        if not summand.marked
-        and not graph.is_state(summand.amount)
-        and reads.get(summand.amount, 0) >> int(part[row]) & 1
+        if suspects[row]
+        for summand in summands(Summand(1, graph.ONE, drift.equations.drift[row]))
+        if not summand.marked and amounts.get(summand.amount) == label[row]
     ]
+
+
+def _is_one_amount(node: Node) -> bool:
+    """False for a sum or a multiple, which `summands` would take apart."""
+    varying = sum(bool(arg.depends & (graph.ON_STATE | graph.ON_PAST)) for arg in node.args)
+    linear = node.op in ("add", "subtract", "negative", "flow")
+    return not (linear or (node.op == "multiply" and varying == 1))

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from pymal.analysis.generations import by_arrivals, steady_matrix
-from pymal.analysis.steady.uninfected import bind, uninfected
+from pymal.analysis.drift import Drift, system_for
+from pymal.analysis.generations import by_arrivals, steady_generations
+from pymal.analysis.matrices import require_dense
+from pymal.analysis.steady.uninfected import stated, uninfected
 from pymal.errors import AnalysisError
 from pymal.language.model import Model
 from pymal.parameters.fields import Floats
@@ -49,14 +51,20 @@ def next_generation_matrix(model: Model) -> NextGenerationMatrix:
     F holds the terms marked `pymal.infection` and -V the others. Each delayed term enters with
     its probability of survival.
     """
-    drift, named = bind(model)
+    named = stated(model)
+    system = system_for(model, named or {})
+    what = "pm.r0 takes larger models, but pm.next_generation_matrix gives a dense matrix"
+    require_dense(len(system.infected), what)
+    drift = Drift(model, system)
     if drift.varies:
         raise AnalysisError(
             f"{drift.title} depends on time, so it has a next-generation operator and no matrix. "
             "pm.r0 gives that operator's spectral radius if the model is periodic."
         )
+    matrix = steady_generations(uninfected(drift, named), dense=True).matrix
+    assert matrix is not None
     return NextGenerationMatrix(
         provenance=Provenance.of(model),
-        matrix=by_arrivals(drift, steady_matrix(uninfected(drift, named))),
+        matrix=by_arrivals(drift, matrix),
         states=tuple(drift.system.labels[i] for i in np.flatnonzero(drift.infected)),
     )

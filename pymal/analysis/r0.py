@@ -3,7 +3,7 @@
 from typing import Literal
 
 from pymal.analysis.arguments import as_per, as_period
-from pymal.analysis.generations import cycle_length, spectral_radius, steady_matrix
+from pymal.analysis.generations import cycle_length, steady_generations
 from pymal.analysis.periodic.floquet import Periodic
 from pymal.analysis.steady.uninfected import bind, uninfected
 from pymal.language.model import Model
@@ -37,6 +37,5 @@ def r0(
     if drift.varies:
         (value, _, _), links = Periodic(drift, named, period).r0()
     else:
-        matrix = steady_matrix(uninfected(drift, named))
-        value, links = spectral_radius(matrix), matrix != 0
+        value, links, _ = steady_generations(uninfected(drift, named))
     return value if per == "generation" else value ** cycle_length(drift, links)

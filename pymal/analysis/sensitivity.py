@@ -10,7 +10,7 @@ from pymal.analysis.adjoint import endemic_changes, outbreak_changes, used_by
 from pymal.analysis.arguments import as_per, as_period
 from pymal.analysis.differences import Changes, adjustable, differenced
 from pymal.analysis.drift import Drift
-from pymal.analysis.generations import cycle_length, spectral_radius, split, steady_matrix
+from pymal.analysis.generations import cycle_length, steady_generations
 from pymal.analysis.periodic.floquet import Periodic
 from pymal.analysis.steady.invasion import endemic_state
 from pymal.analysis.steady.small_outbreak import rightmost_root
@@ -166,11 +166,11 @@ def _require_nonzero(quantity: str, value: float) -> None:
 
 
 def _of_r0(found: Uninfected) -> tuple[float, Changes, Any]:
-    matrix = steady_matrix(found)
-    value = spectral_radius(matrix)
+    value, links, _ = steady_generations(found)
     _require_nonzero("r0", value)
-    new, loss = split(outbreak(found))
-    return value, outbreak_changes(found, new / value - loss, new, r0=value), matrix != 0
+    new: Any
+    new, loss = outbreak(found).split()
+    return value, outbreak_changes(found, new * (1 / value) - loss, new, r0=value), links
 
 
 def _of_extinction(found: Uninfected) -> tuple[float, Changes]:
@@ -187,7 +187,7 @@ def _of_extinction(found: Uninfected) -> tuple[float, Changes]:
         )
     z = root.real
     linear = replace(linear, transits=tuple(transit.valid_at(z) for transit in linear.transits))
-    matrix, slope = linear.characteristic(z)
+    matrix, slope = linear.characteristic_at(z)
     changes = outbreak_changes(found, -matrix, slope, z=z)
     return -z, {name: -change for name, change in changes.items()}
 

@@ -77,7 +77,7 @@ def spectrum(drift: Drift, state: Floats, bound: float | None = None) -> Spectru
     drift = drift.written
     linear = drift.linearised(state)
     roots, bound = leading_roots(linear) if bound is None else (roots_beyond(linear, bound), bound)
-    gross = drift.gross(state)
+    gross = np.asarray(drift.gross(state))
     fastest = float(np.sqrt((gross * gross.T).max()))
     neutral = np.zeros(len(roots), dtype=bool)
     if (np.abs(roots) <= 1e-7 * fastest).any():

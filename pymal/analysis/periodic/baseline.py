@@ -39,7 +39,8 @@ def _can_return(drift: Drift, state: Floats, times: Floats) -> bool:
     if not empty.any():
         return False
     square = np.ix_(empty, empty)
-    matrices = (drift.frozen(t).at(state).jacobian[square] for t in times[:: len(times) // 48 + 1])
+    jacobians = (drift.frozen(t).at(state).jacobian for t in times[:: len(times) // 48 + 1])
+    matrices = (np.asarray(jacobian)[square] for jacobian in jacobians)
     distinct = {matrix.tobytes(): matrix for matrix in matrices}.values()
     return not all(np.isfinite(m).all() and rightmost_eigenvalue(m) <= 0 for m in distinct)
 

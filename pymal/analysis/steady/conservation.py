@@ -1,12 +1,13 @@
 """Totals that the equations conserve, such as a closed population's size."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymal.analysis.drift import Drift, Point
 from pymal.analysis.evaluator import Indices
-from pymal.analysis.linear import Mask
+from pymal.analysis.matrices import Mask, Matrix, Sparse, plus_diagonal, require_dense
+from pymal.analysis.steady.separate_totals import separate_totals
 from pymal.parameters.fields import Floats
 
 
@@ -14,15 +15,29 @@ class Conserved(NamedTuple):
     """Each row of `states` x + `waiting` e is constant, e being the expressions that are delayed.
 
     `waiting` counts those who are inside a delay and in no state. Total k makes the equation of
-    state ``rows[k]`` redundant.
+    state ``rows[k]`` redundant. For sparse equations the weights are SciPy's CSR arrays.
     """
 
     rows: Indices
-    states: Floats
-    waiting: Floats
+    states: Any
+    waiting: Any
 
     def totals(self, point: Point) -> Floats:
-        return self.states @ point.state + self.waiting @ point.expressions
+        found: Floats = self.states @ point.state + self.waiting @ point.expressions
+        return found
+
+    def imposed(self, point: Point, jacobian: Matrix) -> tuple[Matrix, Floats]:
+        """`jacobian` with minus the totals' gradients in `rows`, and the size of each total."""
+        if not isinstance(jacobian, Sparse):
+            jacobian[self.rows] = -self.gradient(point)
+            return jacobian, np.abs(jacobian[self.rows]) @ np.abs(point.state)
+        found = jacobian.only(~np.isin(jacobian.rows, self.rows))
+        values, sizes = np.abs(jacobian.extended(point.state)), np.zeros(len(self.rows))
+        for weights in (self.states, self.waiting @ point.linear.matrix[jacobian.size :]):
+            entries = weights.tocoo()
+            found = found.with_entries(self.rows[entries.row], entries.col, -entries.data)
+            sizes += abs(weights) @ values[: weights.shape[1]]
+        return found, sizes
 
     def gradient(self, point: Point) -> Floats:
         linear, n = point.linear, len(point.state)
@@ -36,16 +51,33 @@ def conserved(drift: Drift, near: Floats, rows: Indices | None = None) -> Conser
 
     `rows` fixes which equations they replace, so that nearby models can be compared.
     """
-    n, terms = drift.size, len(drift.transits)
-    none = Conserved(np.empty(0, dtype=np.intp), np.empty((0, n)), np.empty((0, terms)))
+    n = drift.size
     sizes = np.abs(near)
     filler = sizes[sizes > 0].min() if sizes.any() else 1.0
     scatter = np.random.default_rng(0).uniform(0.1, 0.9, (2, n))
     points = [drift.at(state) for state in scatter * np.where(sizes > 0, sizes, filler / n)]
+    if not drift.sparse:
+        return _of_arrays(drift, points, rows)
+    from scipy.sparse import csr_array
+
+    if (found := separate_totals(drift, points, rows)) is not None:
+        return Conserved(*found)
+    what = (
+        f"{drift.title} has running totals, which belong in outputs or pm.flow, or conserved "
+        "totals that share states. To tell which, this needs a dense matrix"
+    )
+    require_dense(len(drift.evaluator.variables), what)
+    laws = _of_arrays(drift, [p._replace(linear=p.linear.arrays) for p in points], rows)
+    return Conserved(laws.rows, csr_array(laws.states), csr_array(laws.waiting))
+
+
+def _of_arrays(drift: Drift, points: list[Point], rows: Indices | None) -> Conserved:
+    n, terms = drift.size, len(drift.transits)
+    none = Conserved(np.empty(0, dtype=np.intp), np.empty((0, n)), np.empty((0, terms)))
     columns, gross = [], []
     for point in points:
-        columns += [point.jacobian, point.rates[:, None]]
-        gross += [drift.gross(point.state), point.rounding[:, None]]
+        columns += [np.asarray(point.jacobian), point.rates[:, None]]
+        gross += [np.asarray(drift.gross(point.state)), point.rounding[:, None]]
     samples, size = np.hstack(columns), np.hstack(gross)
     if not np.isfinite(samples).all():
         return none
@@ -82,7 +114,9 @@ def conserved(drift: Drift, near: Floats, rows: Indices | None = None) -> Conser
 
 def _held_in_stages(timed: Mask, points: list[Point], laws: list[Conserved]) -> tuple[Floats, Mask]:
     """Weights of the stages that hold each total's waiting, and the totals for which some do."""
-    contents = np.hstack([(p.jacobian + np.eye(len(timed)))[timed] * p.state for p in points])
+    contents = np.hstack(
+        [np.asarray(plus_diagonal(p.jacobian, 1.0))[timed] * p.state for p in points]
+    )
     pairs = zip(laws, points, strict=True)
     waiting = np.hstack([(law.gradient(p) - law.states) * p.state for law, p in pairs])
     sizes = _nonzero(np.abs(contents).max(axis=1))

@@ -9,8 +9,9 @@ import numpy as np
 
 from pymal.analysis.drift import Drift
 from pymal.analysis.evaluator import Indices
+from pymal.analysis.factors import solve
 from pymal.analysis.steady.conservation import conserved
-from pymal.analysis.steady.solving import Balance, newton, solve
+from pymal.analysis.steady.solving import Balance, newton
 from pymal.errors import warn
 from pymal.parameters.fields import Floats
 
@@ -80,7 +81,7 @@ class Curve:
         here, there = (self.balance(v).residual(state) for v in (value, value + nudge))
         if here is None or there is None:
             return None
-        jacobian = np.c_[here.jacobian, (there.values - here.values) / nudge]
+        jacobian = np.c_[np.asarray(here.jacobian), (there.values - here.values) / nudge]
         matrix = np.vstack([jacobian, normal / self.scales**2])
         if confined:
             absent = self._absent(point)

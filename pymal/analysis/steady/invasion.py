@@ -6,9 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from pymal.analysis.drift import Drift, Point
+from pymal.analysis.factors import determinant_sign, solve
 from pymal.analysis.linear import Mask, rightmost_eigenvalue
+from pymal.analysis.matrices import Sparse, among, bordered, plus_diagonal
 from pymal.analysis.steady.conservation import conserved
-from pymal.analysis.steady.solving import Balance, isolated, newton, relax, solve
+from pymal.analysis.steady.solving import Balance, isolated, newton, relax
 from pymal.analysis.steady.uninfected import Uninfected
 from pymal.errors import AnalysisError
 from pymal.parameters.fields import Floats
@@ -35,14 +37,19 @@ class Invasion:
         self._jacobian = linear.jacobian(drift.survival)
         self._undelayed = linear.matrix.diagonal()[: drift.size]
         self._gross = drift.gross(state)
-        matrix = self._jacobian[np.ix_(absent, absent)]
+        self._own, self._own_gross = self._jacobian.diagonal(), self._gross.diagonal()
+        if linear.sparse:
+            matrix = among(linear.without_differences().jacobian(drift.survival), absent)
+        else:
+            matrix = among(self._jacobian, absent)
         growth = rightmost_eigenvalue(matrix)
-        fastest = self._gross.diagonal()[absent].max()
+        fastest = self._own_gross[absent].max()
         self.grows = bool(growth > _NEUTRAL * fastest)
         # Close to the dominant eigenvector, but positive in every state.
         shift = growth + 1e-6 * (max(abs(growth), fastest) or 1.0)
         uneven = np.linspace(1, 2, len(matrix))  # equal amounts can be another eigenvector
-        shape = np.abs(np.linalg.solve(shift * np.eye(len(matrix)) - matrix, uneven))
+        found = solve(plus_diagonal(-among(self._jacobian, absent), shift), uneven, uneven)
+        shape = uneven if found is None else np.abs(found)
         self.shape = np.zeros(drift.size)
         self.shape[absent] = np.maximum(shape / shape.max(), 1e-12)
 
@@ -61,15 +68,17 @@ class Invasion:
         return None if high == 30 else float(10**low)
 
     def _bent(self, point: Point) -> bool:
-        gross = self._gross
-        absent = self.shape > 0
+        gross, jacobian, shape = self._own_gross, point.jacobian, self.shape
         with np.errstate(all="ignore"):
-            change = np.abs(point.jacobian - self._jacobian)
             # Those who return after a delay cancel the loss of the susceptible in the Jacobian.
             undelayed = np.abs(point.linear.matrix.diagonal()[: len(gross)] - self._undelayed)
-            own = np.maximum(change.diagonal(), undelayed) <= 0.3 * gross.diagonal()
-            passed_on = change @ self.shape <= 0.3 * gross @ self.shape
-        return not (own[gross.diagonal() > 0].all() and passed_on[absent].all())
+            own = np.maximum(np.abs(jacobian.diagonal() - self._own), undelayed) <= 0.3 * gross
+            if isinstance(jacobian, Sparse):
+                change = np.abs(jacobian @ shape - self._jacobian @ shape)
+            else:
+                change = np.abs(jacobian - np.asarray(self._jacobian)) @ shape
+            passed_on = change <= 0.3 * (self._gross @ shape)
+        return not (own[gross > 0].all() and passed_on[shape > 0].all())
 
 
 def endemic_state(found: Uninfected) -> Floats | None:
@@ -151,15 +160,14 @@ def _ascent(balance: Balance, state: Floats, stride: float, span: float) -> Iter
 def _held(balance: Balance, start: Floats, rise: float) -> tuple[Floats, float] | None:
     """Roughly, the state with exp(`rise`) times the infection, and the removal that holds it."""
     infected, state = balance.drift.infected, start
-    removed = np.flatnonzero(infected & balance.dynamic)
+    removed = infected & balance.dynamic
     for _ in range(6):
         residual = balance.residual(state)
         if residual is None:
             return None
-        matrix = np.pad(residual.jacobian, (0, 1))
-        matrix[removed, removed] -= residual.values[removed] / state[removed]
-        matrix[removed, -1] = -state[removed]
-        matrix[-1, :-1][infected] = 1 / state[infected] / infected.sum()
+        growth = np.divide(residual.values, state, out=np.zeros(len(state)), where=removed)
+        mean = np.divide(1 / infected.sum(), state, out=np.zeros(len(state)), where=infected)
+        matrix = bordered(plus_diagonal(residual.jacobian, -growth), -state * removed, mean)
         short = rise - np.log(state[infected] / start[infected]).mean()
         sizes = np.r_[state, np.abs(matrix.diagonal()).max()]
         found = solve(matrix, np.r_[-residual.values, short], sizes)
@@ -181,7 +189,7 @@ def _attracts(balance: Balance, state: Floats) -> bool:
     """False for a saddle, such as the lower equilibrium of a backward bifurcation."""
     # The characteristic determinant at 0, without the roots of conserved totals.
     residual = balance.residual(state)
-    return residual is not None and bool(np.linalg.slogdet(-residual.jacobian)[0] > 0)
+    return residual is not None and determinant_sign(-residual.jacobian, state) > 0
 
 
 def _finished(balance: Balance, state: Floats, scale: float) -> Floats | None:

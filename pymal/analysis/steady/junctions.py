@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from pymal.analysis.linear import Mask, rightmost_eigenvalue
+from pymal.analysis.matrices import among
 from pymal.analysis.steady.continuation import Curve
 from pymal.analysis.steady.solving import find_zero
 from pymal.errors import AnalysisError
@@ -26,13 +27,13 @@ def junctions(curve: Curve, line: list[Floats], regular: list[bool]) -> list[tup
 
     def invasion(point: Floats) -> float:
         here = curve.balance(float(point[-1])).drift
-        matrix = here.linearised(point[:-1]).jacobian(here.survival)[np.ix_(absent, absent)]
+        matrix = among(here.linearised(point[:-1]).jacobian(here.survival), absent)
         fastest = here.gross(point[:-1]).diagonal()[absent].max()
         return rightmost_eigenvalue(matrix) / float(fastest or 1.0)
 
     def jacobian(point: Floats) -> Floats:
         residual = curve.balance(float(point[-1])).residual(point[:-1])
-        full = residual.jacobian if residual else np.zeros((drift.size, drift.size))
+        full = np.asarray(residual.jacobian) if residual else np.zeros((drift.size, drift.size))
         scaled: Floats = full * curve.scales[:-1]
         return scaled[np.ix_(~absent, ~absent)]
 

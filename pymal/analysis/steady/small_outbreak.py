@@ -1,10 +1,12 @@
 """The rightmost characteristic root of a small outbreak in a disease-free equilibrium."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from pymal.analysis.linear import Linear, rightmost_eigenvalue
+from pymal.analysis.matrices import finite, plus_diagonal, rows_times
 from pymal.analysis.roots.search import leading_roots
 from pymal.analysis.steady.solving import find_zero
 from pymal.analysis.steady.uninfected import Uninfected, outbreak
@@ -14,7 +16,12 @@ from pymal.language.values import number
 
 def rightmost_root(found: Uninfected, linear: Linear) -> complex:
     """`linear` is the `outbreak`. The root is -inf if all infection ends in a finite time."""
-    blocks = linear.blocks()
+    if linear.sparse:
+        # Thousands of parts are searched at once, if their transforms all exist at the root.
+        whole = linear.without_differences().decoupled()
+        if whole.cooperative and (root := _real_root(whole)) is not None:
+            return complex(root)
+    blocks = linear.parts()
     if all(block.cooperative for block in blocks if block.timed.any()):
         return max(map(_block_root, blocks), key=lambda root: root.real)
     # The general search needs a rate for each state, so it is told which roots to pass over.
@@ -25,13 +32,13 @@ def rightmost_root(found: Uninfected, linear: Linear) -> complex:
 
 def _block_root(block: Linear, ignored: list[float] | None = None) -> complex:
     """The rightmost root of an irreducible system. Tails are cut only if there is no other."""
-    if block.timed.any() and not block.transits:
+    if block.timed.any() and not block.lag and (block.sparse or not block.transits):
         return complex(-np.inf)
     for linear in (
         block,
         replace(block, transits=tuple(replace(k, cut=True) for k in block.transits)),
     ):
-        if linear.transits and linear.cooperative and not ignored:
+        if (linear.transits or linear.sparse) and linear.cooperative and not ignored:
             if (root := _real_root(linear)) is not None:
                 return complex(root)
         elif len(roots := leading_roots(linear, ignored or ())[0]):
@@ -41,21 +48,24 @@ def _block_root(block: Linear, ignored: list[float] | None = None) -> complex:
 
 def _real_root(linear: Linear) -> float | None:
     """The rightmost root of a cooperative system. None if a transform diverges before it."""
-    timed = np.flatnonzero(linear.timed)
+    timed, lag = linear.timed, linear.lag
+    if not lag:
+        return None if timed.any() else rightmost_eigenvalue(linear.jacobian(linear.survival))
+    # A content has no rate of its own: any pace gives the same root.
+    pace = np.where(timed, 1 / lag, 1.0)
 
+    @cache
     def excess(z: float) -> float:
         # It falls as z rises.
         with np.errstate(all="ignore"):
             matrix = linear.jacobian(linear.transforms(z))
-            # A content has no rate of its own: any pace gives the same root.
-            matrix[timed] /= linear.lag
-            matrix[timed, timed] += z
-        return rightmost_eigenvalue(matrix) - z if np.isfinite(matrix).all() else np.inf
+            matrix = plus_diagonal(rows_times(matrix, pace), z * timed)
+        return rightmost_eigenvalue(matrix) - z if finite(matrix) else np.inf
 
     start = excess(0.0)
     if start == 0:
         return 0.0
-    near, far = 0.0, np.sign(start) * min(2 * abs(start), 1 / linear.lag)
+    near, far = 0.0, np.sign(start) * min(2 * abs(start), 1 / lag)
     wall = linear.edge
     for _ in range(200):
         if far <= wall:

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymal.analysis.drift import Drift, Point
-from pymal.analysis.linear import Mask
+from pymal.analysis.factors import regular, solve
+from pymal.analysis.matrices import Mask, Matrix, among, finite, plus_diagonal, rows_times
 from pymal.analysis.steady.conservation import Conserved
 from pymal.parameters.fields import Floats
 
@@ -20,7 +21,7 @@ class Residual(NamedTuple):
     """The equations of the free states. `balanced` says that they hold to rounding."""
 
     values: Floats
-    jacobian: Floats
+    jacobian: Matrix
     balanced: bool
 
 
@@ -38,19 +39,18 @@ class Balance:
         with np.errstate(all="ignore"):
             values, jacobian, errors = self._equations(point)
         free = self.free
-        values, jacobian = values[free], jacobian[np.ix_(free, free)]
-        if not (np.isfinite(values).all() and np.isfinite(jacobian).all()):
+        values, jacobian = values[free], among(jacobian, free)
+        if not (np.isfinite(values).all() and finite(jacobian)):
             return None
         return Residual(values, jacobian, bool((errors[free] <= _BALANCED).all()))
 
-    def _equations(self, point: Point) -> tuple[Floats, Floats, Floats]:
+    def _equations(self, point: Point) -> tuple[Floats, Matrix, Floats]:
         values, jacobian, errors = point.rates.copy(), point.jacobian, point.imbalance
         if self.conserved is not None and self.totals is not None:
             rows = self.conserved.rows
             values[rows] = self.totals - self.conserved.totals(point)
-            jacobian[rows] = -self.conserved.gradient(point)
-            sizes = np.abs(jacobian[rows]) @ np.abs(point.state) + np.abs(self.totals)
-            errors[rows] = np.abs(values[rows]) / np.maximum(sizes, 1e-300)
+            jacobian, sizes = self.conserved.imposed(point, jacobian)
+            errors[rows] = np.abs(values[rows]) / np.maximum(sizes + np.abs(self.totals), 1e-300)
         return values, jacobian, errors
 
     @property
@@ -60,19 +60,6 @@ class Balance:
         if self.conserved is not None:
             rates[self.conserved.rows] = False
         return rates[self.free]
-
-
-def solve(matrix: Floats, right: Floats, sizes: Floats) -> Floats | None:
-    """Solve for unknowns of roughly these sizes, each to its own precision. None if singular."""
-    sizes = np.where(sizes != 0, np.abs(sizes), np.abs(sizes).max(initial=0.0) or 1.0)
-    with np.errstate(all="ignore"):
-        scaled = matrix * sizes
-        rows = np.abs(scaled).max(axis=1, initial=0.0)
-        try:
-            found: Floats = sizes * np.linalg.solve(scaled / rows[:, None], right / rows)
-        except np.linalg.LinAlgError:
-            return None
-    return found if np.isfinite(found).all() else None
 
 
 def newton(
@@ -85,16 +72,16 @@ def newton(
     """
     free, state = balance.free, start.copy()
     logs = np.zeros(free.sum(), dtype=bool) if positive is None else positive[free]
-    per_head = np.flatnonzero(logs & balance.dynamic)
+    per_head = logs & balance.dynamic
     bounded = balance.drift.nonnegative[free] & ~logs & (start[free] >= 0)
     heading, reversals = 0.0, 0
     for _ in range(60):
         residual = balance.residual(state)
         if residual is None:
             return None
-        now, jacobian = state[free], residual.jacobian
-        jacobian[per_head, per_head] -= residual.values[per_head] / now[per_head]
-        step = solve(jacobian, -residual.values, now)
+        now = state[free]
+        growth = np.divide(residual.values, now, out=np.zeros(len(now)), where=per_head)
+        step = solve(plus_diagonal(residual.jacobian, -growth), -residual.values, now)
         if residual.balanced:
             # One more step gains the last digits, unless the Jacobian is all but singular.
             if step is not None and (np.abs(step) <= 1e-6 * np.abs(now)).all():
@@ -153,7 +140,8 @@ def relax(balance: Balance, start: Floats, steps: int = 400) -> tuple[Floats, bo
         shift /= _GROWTH
         watched = bounded & (now > 0)
         for _ in range(200):
-            step = solve(shift * np.diag(balance.dynamic) - residual.jacobian, residual.values, now)
+            damped = plus_diagonal(residual.jacobian, -shift * balance.dynamic)
+            step = solve(damped, -residual.values, now)
             if step is not None:
                 ratio = step[watched] / now[watched] + 1
                 sudden = (ratio > _GROWTH) & balance.drift.infected[free][watched]
@@ -173,7 +161,7 @@ def relax(balance: Balance, start: Floats, steps: int = 400) -> tuple[Floats, bo
 def _emptied(balance: Balance, state: Floats, residual: Residual) -> Floats | None:
     """`state` without what nothing feeds and falls exponentially, if any: stepping that is slow."""
     now, slopes = state[balance.free], residual.jacobian.diagonal()
-    alone = np.count_nonzero(residual.jacobian * now, axis=1) == 1
+    alone = abs(plus_diagonal(residual.jacobian, -slopes)) @ np.abs(now) == 0
     linear = np.abs(residual.values - slopes * now) <= _BALANCED * np.abs(slopes * now)
     falling = balance.dynamic & alone & linear & (slopes < 0) & (now != 0)
     if not falling.any():
@@ -199,18 +187,8 @@ def isolated(balance: Balance, state: Floats) -> bool:
     residual = balance.residual(state)
     if residual is None:
         return False
-    drift, free = balance.drift, balance.free
-    gross = drift.gross(state)[np.ix_(free, free)]
-    gross = np.where(balance.dynamic[:, None], gross, np.abs(residual.jacobian))
-    try:
-        inverse = np.linalg.inv(residual.jacobian)
-    except np.linalg.LinAlgError:
-        return False
-    # The spectral radius of this product is a condition number that no change of units alters.
-    with np.errstate(all="ignore"):
-        growth, vector, condition = np.abs(inverse) @ gross, np.ones(len(gross)), 0.0
-        for _ in range(12):
-            vector = growth @ vector
-            condition = vector.max(initial=0.0)
-            vector /= condition or 1.0
-    return bool(condition < 1e13)
+    gross = among(balance.drift.gross(state), balance.free)
+    if not (dynamic := balance.dynamic).all():
+        of_totals: Any = rows_times(abs(residual.jacobian), 1.0 * ~dynamic)
+        gross = rows_times(gross, 1.0 * dynamic) + of_totals
+    return regular(residual.jacobian, gross, state[balance.free])

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymal.analysis.drift import Drift, as_state, drift_for
-from pymal.analysis.linear import Linear, Mask, reached
+from pymal.analysis.linear import Linear, reached
+from pymal.analysis.matrices import alike, among
 from pymal.analysis.steady.solving import Balance, isolated, newton, relax
 from pymal.errors import AnalysisError, ModelError, warn
 from pymal.forcing import Forcing
@@ -170,15 +171,13 @@ def _empty_from_any_start(balance: Balance, state: Floats) -> bool:
     empty = balance.free & (state == 0)
     if not empty.any():
         return True
-    here, filled = (
-        balance.drift.at(x).jacobian[np.ix_(empty, empty)] for x in (state, state + empty)
-    )
-    return bool(np.allclose(here, filled, rtol=1e-12, atol=0))
+    here, filled = (among(balance.drift.at(x).jacobian, empty) for x in (state, state + empty))
+    return alike(here, filled)
 
 
-def require_closed(drift: Drift, links: Mask) -> None:
+def require_closed(drift: Drift, links: Any) -> None:
     """Refuse an `infected` that leaves out a stage through which infection passes."""
-    infected = np.zeros(len(links), dtype=bool)
+    infected = np.zeros(links.shape[0], dtype=bool)
     infected[: drift.size] = drift.infected
     on_the_way = reached(links, infected) & reached(links.T, infected) & ~infected
     if len(missing := np.flatnonzero(on_the_way[: drift.size])):

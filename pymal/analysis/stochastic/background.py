@@ -11,6 +11,7 @@ import numpy as np
 from pymal.analysis.arguments import as_period
 from pymal.analysis.drift import Drift
 from pymal.analysis.linear import Mask
+from pymal.analysis.matrices import require_dense
 from pymal.analysis.periodic.floquet import Periodic
 from pymal.analysis.periodic.season import Calendar
 from pymal.analysis.steady.uninfected import outbreak, uninfected
@@ -121,6 +122,9 @@ class Background(NamedTuple):
 def background_of(drift: Drift, named: Mapping[str, Any] | None, period: Any) -> Background:
     """The disease-free state of a model whose drift, or noise, may be periodic."""
     period = as_period(period)
+    require_dense(
+        len(drift.system.infected), "With noise, the extinction rate needs a dense matrix"
+    )
     whole = Drift(drift.model, replace(drift.system, rates=numbered(drift, drift.system.rates)))
     if whole.varies:
         period = Calendar(whole).period(period)
