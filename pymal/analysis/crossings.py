@@ -121,7 +121,7 @@ def _tracked(varied: Varied, locate: Locate, first: Station, second: Station) ->
             found = locate(value, near)
             if found is None:
                 raise _LostError
-            seen[value] = _root_near(found[0].linearised(found[1]), guess), *found
+            seen[value] = _root_near(found[0].linearised(found[1]).dense, guess), *found
         return seen[value][0].real
 
     try:
