@@ -12,6 +12,7 @@ cdef class Weights(Owner):
     cdef weights_t layout
 
     cdef set_taps(self, taps, values)
+    cdef set_owners(self, owners)
     cdef set_tree(self, tree)
     cdef int64_t set_couplings(
         self, couplings_t* couplings, given, int64_t side, int64_t span

@@ -19,7 +19,14 @@ class Weights(Owner):
     @property
     def reach(self) -> int: ...
     @property
+    def reaches(self) -> list[int]: ...
+    @property
     def has_tree(self) -> bool: ...
     def __new__(
-        cls, present: ArrayLike, taps: ArrayLike, values: ArrayLike, tree: Tree | None = None
+        cls,
+        present: ArrayLike,
+        taps: ArrayLike,
+        values: ArrayLike,
+        tree: Tree | None = None,
+        owners: ArrayLike | None = None,
     ) -> Self: ...

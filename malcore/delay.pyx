@@ -2,7 +2,6 @@
 
 cimport cython
 from libc.stdint cimport int64_t
-from libc.string cimport memcpy
 
 from malcore._checks cimport LARGEST_COUNT, Owner, array_t, bounded
 from malcore._layout.code cimport MAX_PHASES, PHASE_START
@@ -14,6 +13,7 @@ from malcore._layout.weights cimport (
     couplings_t,
     level_t,
     tap_t,
+    taps_t,
     tree_t,
     weights_t,
 )
@@ -39,15 +39,24 @@ cdef class Weights(Owner):
         Rows of (target phase, lag in steps, source phase), sorted by target, and their weights.
     tree
         None, or a `malcore.tree.Tree`.
+    owners
+        None if all entries of the channel share the weights. Otherwise the entry that each tap
+        serves, in order within a target phase; `present` then has a row for each entry.
     """
 
-    def __cinit__(self, present, taps, values, tree=None):
-        cdef array_t given = self.copy_floats("present", present, (-1,))
-        if given.size not in (1, MAX_PHASES):
-            raise ValueError(f"present has {given.size} weights, but a step has 1 or 3 phases.")
-        self.phases = given.size
-        memcpy(self.layout.present, given.data, given.size * sizeof(double))
+    def __cinit__(self, present, taps, values, tree=None, owners=None):
+        cdef int axes = 1 if owners is None else 2
+        cdef array_t given = self.copy_floats("present", present, (-1,) * axes)
+        cdef int64_t phases = given.shape[axes - 1]
+        if phases not in (1, MAX_PHASES):
+            raise ValueError(f"present has {phases} weights, but a step has 1 or 3 phases.")
+        self.phases, self.layout.present = phases, <double*>given.data
         self.set_taps(taps, values)
+        if owners is not None:
+            if tree is not None:
+                raise ValueError("tree must be None where entries have weights of their own.")
+            self.layout.entries = bounded("entries", given.shape[0], 1, LARGEST_COUNT)
+            self.set_owners(owners)
         if tree is not None:
             self.set_tree(tree)
 
@@ -55,6 +64,22 @@ cdef class Weights(Owner):
     def reach(self):
         """Steps of the past that have weight."""
         return self.layout.reach
+
+    @property
+    def reaches(self):
+        """The `reach` of each entry that has weights of its own."""
+        cdef const taps_t* taps
+        cdef int64_t entry, back, i
+        cdef int phase
+        found = []
+        for entry in range(self.layout.entries):
+            back = 0
+            for phase in range(self.phases):
+                taps = &self.layout.taps[phase]
+                for i in range(taps.starts[entry], taps.starts[entry + 1]):
+                    back = max(back, taps.items[i].back)
+            found.append((back + self.phases - 1) // self.phases)
+        return found
 
     @property
     def has_tree(self):
@@ -84,6 +109,28 @@ cdef class Weights(Owner):
         self.terms = count
         weights.whole_steps = weights.reach if one_lag else 0
         weights.window = weights.reach
+
+    cdef set_owners(self, given):
+        cdef weights_t* weights = &self.layout
+        cdef int64_t count = 0, entry, i
+        cdef int64_t* starts
+        cdef int phase
+        for phase in range(self.phases):
+            count += weights.taps[phase].count
+        cdef const int64_t* owners = <int64_t*>self.copy_indices(
+            "owners", given, (count,), 0, weights.entries - 1
+        ).data
+        for phase in range(self.phases):
+            starts = <int64_t*>self.reserve(weights.entries, sizeof(int64_t))
+            entry = 0
+            for i in range(weights.taps[phase].count):
+                entry = bounded("owner", owners[i], entry, weights.entries - 1)
+                starts[entry + 1] += 1
+            for entry in range(weights.entries):
+                starts[entry + 1] += starts[entry]
+            weights.taps[phase].starts = starts
+            owners += weights.taps[phase].count
+        weights.whole_steps = 0
 
     cdef set_tree(self, given):
         cdef tree_t* tree = &self.layout.tree

@@ -18,6 +18,7 @@ cdef class Plan(Owner):
     cdef set_grid(self, double t0, double dt, int64_t first_step, int64_t last_step)
     cdef set_runs(self, int64_t rows, paths)
     cdef set_kernel(self, parameters, tuple tables)
+    cdef set_varied(self, registers, values)
     cdef set_output(self, times, kept)
     cdef set_history(self, initial, past, sampled_states, samples)
     cdef set_past(self, weights_index, tuple channels)

@@ -21,6 +21,7 @@ class ChannelSettings(NamedTuple):
     depth: int
     hazard: int
     rescaled: bool
+    hazards: int = 1
 
 @final
 class Plan(Owner):
@@ -67,4 +68,5 @@ class Plan(Owner):
         until: int,
         rescaling: tuple[Sequence[int], int, int] | None,
         snapshot_step: int,
+        varied: tuple[ArrayLike, ArrayLike] | None = None,
     ) -> Self: ...

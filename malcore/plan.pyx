@@ -24,7 +24,7 @@ from malcore._layout.weights cimport LEAF, weights_t
 from malcore.delay cimport Weights
 from malcore.grid cimport place_times
 from malcore.kernel cimport Kernel
-from malcore.simd cimport SINGLE_ENGINE
+from malcore.simd cimport BLOCK_ENGINE, SINGLE_ENGINE
 
 __all__ = ["METHODS", "STREAM_KEY_WORDS", "STREAM_STATE_WORDS", "ChannelSettings", "Method", "Plan"]
 
@@ -34,9 +34,15 @@ STREAM_STATE_WORDS = STREAM_WORDS
 Method = namedtuple("Method", ["phases", "takes_noise"], module=__name__)
 Method.__doc__ = "The values that a method stores of each channel a step, and if noise may be on."
 
-ChannelSettings = namedtuple("ChannelSettings", ["depth", "hazard", "rescaled"], module=__name__)
+ChannelSettings = namedtuple(
+    "ChannelSettings", ["depth", "hazard", "rescaled", "hazards"], defaults=[1], module=__name__
+)
 ChannelSettings.__doc__ = """How deeply delayed terms nest in a channel, the state that integrates
-its mortality or -1, and whether a plan's `rescaling` covers it."""
+its mortality or -1, whether a plan's `rescaling` covers it, and how many such states there are: one
+for all its entries, or one each."""
+
+cdef enum:
+    FEWEST_GROUPED = 6  # streams from which one run gains by drawing them as a block would
 
 cdef object UINT64 = np.dtype(np.uint64)
 cdef dict METHOD_ROWS = {}
@@ -97,6 +103,9 @@ cdef class Plan(Owner):
         None, or (states, the state that sums log norms, steps between).
     snapshot_step
         The step at which a snapshot is taken, for a worker that is given room for it.
+    varied
+        None, or some registers and their (rows, those) values, which replace those of `parameters`.
+        A large array that all rows share then need not be repeated.
     """
 
     def __cinit__(
@@ -104,7 +113,7 @@ cdef class Plan(Owner):
         int64_t last_step, times, kept, int64_t rows, paths, parameters, initial, past,
         sampled_states, samples, tables, weights, weights_index, channels, stream_noise,
         stream_keys, int64_t substeps, nonnegative, str on_negative, bint stop_on_failure,
-        jump_steps, int64_t until, rescaling, int64_t snapshot_step,
+        jump_steps, int64_t until, rescaling, int64_t snapshot_step, varied=None,
     ):
         cdef block_t measured
         self.kernel, self.weights = kernel, tuple(weights)
@@ -113,6 +122,9 @@ cdef class Plan(Owner):
         self.set_grid(t0, dt, first_step, last_step)
         self.set_runs(rows, paths)
         self.set_kernel(parameters, tuple(tables))
+        if varied is not None:
+            registers, values = varied
+            self.set_varied(registers, values)
         self.set_output(times, kept)
         self.set_history(initial, past, sampled_states, samples)
         self.set_past(weights_index, tuple(channels))
@@ -180,6 +192,7 @@ cdef class Plan(Owner):
         p.kernel.sections, p.kernel.whole_step = self.kernel.sections, self.kernel.whole_step
         p.kernel.reads_clock = self.kernel.program.reads_clock
         p.kernel.parameters = self.copy_rows("parameters", parameters, p.size.parameters)
+        p.kernel.tables.indices = self.kernel.program.index_table
         # A program may name a table when there is none, so there is always one: a single zero.
         cdef int64_t count = max(len(tables), 1), i
         cdef int64_t* starts = <int64_t*>self.reserve(count, sizeof(int64_t))
@@ -193,6 +206,14 @@ cdef class Plan(Owner):
             starts[i + 1] = starts[i] + bounded("table length", len(arrays[i]), 1, LARGEST_COUNT)
         joined = np.concatenate(arrays) if count > 1 else arrays[0]
         p.kernel.tables.data = <double*>self.copy_floats("tables", joined, (starts[count],)).data
+
+    cdef set_varied(self, registers, values):
+        cdef plan_t* p = &self.layout
+        cdef array_t copied = self.copy_indices(
+            "varied registers", registers, (-1,), 0, p.size.parameters - 1
+        )
+        p.kernel.varied_registers, p.kernel.varied_count = <int64_t*>copied.data, copied.size
+        p.kernel.varied = self.copy_rows("varied", values, copied.size)
 
     cdef set_output(self, times, kept):
         cdef plan_t* p = &self.layout
@@ -234,6 +255,9 @@ cdef class Plan(Owner):
         cdef Weights chosen
         bounded("channels", len(channels), count, count)
         p.past.channels = plans
+        for i in range(count):
+            plans[i].first_entry = self.kernel.program.first_entries[i]
+            plans[i].width = self.kernel.program.first_entries[i + 1] - plans[i].first_entry
         p.past.weights_stride = row_stride("weights_index", &table, p.runs.rows)
         p.past.weights = <const weights_t**>self.reserve(table.size, sizeof(weights_t*))
         for i in range(table.size):
@@ -242,6 +266,8 @@ cdef class Plan(Owner):
                 raise ValueError(f"weights[{index[i]}] must be Weights of {p.past.phases} phases.")
             p.past.weights[i] = &chosen.layout
             channel = &plans[i % count]
+            if chosen.layout.entries not in (0, channel.width):
+                raise ValueError(f"weights[{index[i]}] must be shared, or for {channel.width}.")
             channel.reach = max(channel.reach, chosen.layout.reach)
             channel.window = max(channel.window, chosen.layout.window)
             channel.tree_size = max(channel.tree_size, chosen.layout.tree.size)
@@ -251,9 +277,17 @@ cdef class Plan(Owner):
             channel.capacity = (channel.window // LEAF + 2) * LEAF
             channel.depth = bounded("depth", settings.depth, 0, count - 1)
             channel.hazard = bounded("hazard", settings.hazard, -1, p.size.states - 1)
+            if channel.hazard >= 0:
+                channel.hazards = bounded(
+                    "hazards", settings.hazards, 1, p.size.states - channel.hazard
+                )
+                if channel.hazards not in (1, channel.width):
+                    raise ValueError(f"hazards = {channel.hazards} must be 1 or {channel.width}.")
             channel.rescaled = settings.rescaled
             p.past.has_hazards |= channel.hazard >= 0
-            registers += channel.capacity * p.past.phases + channel.tree_size
+            registers += (
+                <double>channel.width * (channel.capacity * p.past.phases + channel.tree_size)
+            )
         if registers > LARGEST_STEP:
             raise MemoryError(f"The delays need {registers:g} stored values a run.")
 
@@ -268,6 +302,8 @@ cdef class Plan(Owner):
         p.streams.keys = <uint64_t*>self.copy(
             "stream_keys", stream_keys, UINT64, (p.streams.count, KEY_WORDS)
         ).data
+        if self.kernel.lanes == 1 and p.streams.count >= FEWEST_GROUPED:
+            p.streams.draw_group = BLOCK_ENGINE.draw
         p.streams.substeps = bounded("substeps", substeps, 1, 1 << 16)
         if substeps > 1 and substeps % 2:
             raise ValueError(f"substeps = {substeps} must be 1 or even.")
@@ -321,4 +357,4 @@ cdef class Plan(Owner):
         p.snapshot.step = bounded("snapshot_step", step, p.grid.first_step, p.grid.last_step)
         p.snapshot.size = p.size.states + p.streams.count * STREAM_SNAPSHOT
         for c in range(p.size.channels):
-            p.snapshot.size += p.past.channels[c].window * p.past.phases
+            p.snapshot.size += p.past.channels[c].window * p.past.phases * p.past.channels[c].width

@@ -1,4 +1,4 @@
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Final, Self, final
 
 import numpy as np
@@ -7,10 +7,12 @@ from numpy.typing import ArrayLike, NDArray
 from malcore._checks import Owner
 
 __all__ = [
+    "ARRAY_OPCODES",
     "INSTRUCTION_WORDS",
     "Bank",
     "Program",
     "Section",
+    "channel_of",
     "channel_sum",
     "channel_value",
     "clock",
@@ -20,6 +22,7 @@ __all__ = [
 ]
 
 INSTRUCTION_WORDS: Final[int]
+ARRAY_OPCODES: Final[Mapping[str, int]]
 
 class Bank:
     REGISTERS: Final[int]
@@ -43,9 +46,10 @@ class Section:
     JUMPS: Final[int]
 
 def variant(section: int, *, present: bool) -> int: ...
+def channel_of(bank: int) -> int: ...
 def channel_sum(channel: int) -> tuple[int, int]: ...
 def channel_value(channel: int) -> tuple[int, int]: ...
-def present_weight(channel: int) -> tuple[int, int]: ...
+def present_weight(entry: int) -> tuple[int, int]: ...
 def clock(*, inside: bool) -> tuple[int, int]: ...
 def phase_stride(bank: int) -> int: ...
 
@@ -68,6 +72,10 @@ class Program(Owner):
     @property
     def sections(self) -> tuple[NDArray[np.int32], ...]: ...
     @property
+    def widths(self) -> tuple[int, ...]: ...
+    @property
+    def indices(self) -> NDArray[np.int32]: ...
+    @property
     def digest(self) -> str: ...
     def __new__(
         cls,
@@ -80,4 +88,6 @@ class Program(Owner):
         noises: int,
         channels: int,
         outputs: int,
+        widths: Iterable[int] | None = None,
+        indices: ArrayLike = (),
     ) -> Self: ...

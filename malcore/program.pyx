@@ -14,10 +14,12 @@ from malcore._layout cimport code
 from malcore._layout.code cimport instruction_t, piece_t, place_t, section_t
 
 __all__ = [
+    "ARRAY_OPCODES",
     "INSTRUCTION_WORDS",
     "Bank",
     "Program",
     "Section",
+    "channel_of",
     "channel_sum",
     "channel_value",
     "clock",
@@ -27,6 +29,15 @@ __all__ = [
 ]
 
 INSTRUCTION_WORDS = sizeof(instruction_t) // sizeof(int32_t)
+
+# engine/instructions.h describes them.
+ARRAY_OPCODES = {
+    "each": code.OPCODE_EACH,
+    "take": code.OPCODE_TAKE,
+    "sum": code.OPCODE_SUM,
+    "matmul": code.OPCODE_MATMUL,
+    "sparse_product": code.OPCODE_SPARSE,
+}
 
 
 class Bank:
@@ -61,6 +72,11 @@ def variant(int64_t section, *, bint present):
     return code.section_variant(section, present)
 
 
+def channel_of(int64_t bank):
+    """The channel that owns a bank from `Bank.CHANNELS` on."""
+    return (bank - code.BANK_CHANNELS) // code.CHANNEL_BANKS
+
+
 def channel_sum(int64_t channel):
     """The place from which to read the weighted sum of a channel's past."""
     return code.channel_bank(channel, code.CHANNEL_SUM), 0
@@ -71,9 +87,9 @@ def channel_value(int64_t channel):
     return code.channel_bank(channel, code.CHANNEL_VALUE), 0
 
 
-def present_weight(int64_t channel):
-    """The place from which to read the weight of a channel's present value."""
-    return code.BANK_PRESENT, code.present_index(channel, code.PHASE_START)
+def present_weight(int64_t entry):
+    """The place of the weight of an entry's present value. Channels' entries lie end to end."""
+    return code.BANK_PRESENT, code.present_index(entry, code.PHASE_START)
 
 
 def clock(*, bint inside):
@@ -82,7 +98,10 @@ def clock(*, bint inside):
 
 
 def phase_stride(int64_t bank):
-    """How many registers further on a whole step finds an operand at the next phase."""
+    """How many registers further on a whole step finds an operand at the next phase.
+
+    For a channel's banks, multiply by its width.
+    """
     if bank == code.BANK_CLOCK:
         return code.CLOCK_READINGS
     return 1 if bank >= code.BANK_PRESENT else 0
@@ -103,17 +122,27 @@ cdef bint is_writable(int64_t bank) noexcept:
     return bank in (code.BANK_REGISTERS, code.BANK_RESULT, code.BANK_DELAYED)
 
 
+cdef bint overlap(place_t one, int64_t length, place_t other, int64_t other_length) noexcept:
+    return (
+        one.bank == other.bank
+        and one.index < other.index + other_length
+        and other.index < one.index + length
+    )
+
+
 @cython.final
 cdef class Program(Owner):
     """Checked code, as one array from `malcore.instructions.encode` a section.
 
     The first `parameters` registers are loaded for each run, those below `persistent` are
-    written by the set-up section alone, and the rest are scratch within a section.
+    written by the set-up section alone, and the rest are scratch within a section. `widths` are
+    the entries of each channel, by default one. `indices` are those that instructions refer to.
     """
 
     def __cinit__(
         self, sections, *, int64_t states, int64_t parameters, int64_t persistent,
-        int64_t registers, int64_t noises, int64_t channels, int64_t outputs,
+        int64_t registers, int64_t noises, int64_t channels, int64_t outputs, widths=None,
+        indices=(),
     ):
         self.size.states = bounded("states", states, 1, LARGEST_COUNT)
         self.size.registers = bounded("registers", registers, 1, LARGEST_COUNT)
@@ -122,6 +151,10 @@ cdef class Program(Owner):
         self.size.noises = bounded("noises", noises, 0, LARGEST_COUNT)
         self.size.channels = bounded("channels", channels, 0, LARGEST_COUNT)
         self.size.outputs = bounded("outputs", outputs, 0, LARGEST_COUNT)
+        self.set_widths(widths)
+        cdef array_t table = self.copy("indices", indices, np.int32, (-1,))
+        self.index_table, self.index_count = <int32_t*>table.data, table.size
+        self.indices = np.frombuffer((<char*>table.data)[:table.size * sizeof(int32_t)], np.int32)
         sections = list(sections)
         cdef int64_t count = bounded("sections", len(sections), code.SECTION_JUMPS, LARGEST_COUNT)
         self.layout = <section_t*>self.reserve(count, sizeof(section_t))
@@ -130,7 +163,8 @@ cdef class Program(Owner):
         cdef array_t words
         cdef int64_t s, i
         copies = []
-        digest = hashlib.sha256(b"%d" % persistent)
+        digest = hashlib.sha256(f"{persistent} {self.widths} {table.size}:".encode())
+        digest.update(self.indices)
         for s in range(count):
             words = self.copy("code", sections[s], np.int32, (-1, INSTRUCTION_WORDS))
             piece = &self.pieces[s]
@@ -169,6 +203,18 @@ cdef class Program(Owner):
     def outputs(self):
         return self.size.outputs
 
+    cdef set_widths(self, widths):
+        cdef int64_t count = self.size.channels, c
+        given = (1,) * count if widths is None else tuple(widths)
+        bounded("widths", len(given), count, count)
+        self.first_entries = <int64_t*>self.reserve(count, sizeof(int64_t))
+        for c in range(count):
+            self.size.delayed += bounded("width", given[c], 1, LARGEST_COUNT - self.size.delayed)
+            self.first_entries[c + 1] = self.size.delayed
+        self.widths = tuple([
+            self.first_entries[c + 1] - self.first_entries[c] for c in range(count)
+        ])
+
     cdef int64_t bank_size(self, int64_t bank, int64_t section) noexcept:
         if bank == code.BANK_REGISTERS:
             return self.size.registers
@@ -183,31 +229,89 @@ cdef class Program(Owner):
         if bank == code.BANK_RESULT:
             return self.size.states if has_result(section) else 0
         if bank == code.BANK_DELAYED:
-            return self.size.channels
+            return self.size.delayed
         if bank == code.BANK_PRESENT:
             # The engine adds the phase, so an instruction may name no later one.
-            return code.present_index(self.size.channels - 1, code.PHASE_START) + 1
-        return 1 if code.BANK_CHANNELS <= bank < code.bank_count(self.size.channels) else 0
+            return code.present_index(self.size.delayed - 1, code.PHASE_START) + 1
+        if not code.BANK_CHANNELS <= bank < code.bank_count(self.size.channels):
+            return 0
+        cdef int64_t channel = channel_of(bank)
+        return self.first_entries[channel + 1] - self.first_entries[channel]
 
-    cdef check_place(self, place_t place, int64_t section):
+    cdef check_place(self, place_t place, int64_t extent, int64_t section):
         cdef int64_t size = self.bank_size(place.bank, section)
-        if not 0 <= place.index < size:
+        if not 0 <= place.index <= size - extent:
             raise ValueError(
-                f"Section {section}: index {place.index} must lie between 0 and the end of bank "
-                f"{place.bank}, which has {size} registers."
+                f"Section {section}: {extent} from index {place.index} must lie between 0 and the "
+                f"end of bank {place.bank}, which has {size} registers."
             )
         self.reads_clock |= place.bank == code.BANK_CLOCK
         self.observes |= place.bank == code.BANK_DELAYED and section == code.SECTION_OUTPUTS
         self.layout[section].reads_past |= place.bank >= code.BANK_CHANNELS
 
-    cdef check(self, const instruction_t* instruction, int64_t section):
-        cdef place_t result = instruction.result
-        cdef int64_t lowest
+    cdef check_indices(self, int64_t first, int64_t count, int64_t end):
+        """The `count` indices from `first` must exist, and lie before `end`."""
+        cdef int64_t i
+        bounded("start of the indices", first, 0, self.index_count - count)
+        for i in range(first, first + count):
+            bounded("index", self.index_table[i], 0, end - 1)
+
+    cdef measure(self, const instruction_t* instruction, int64_t* extents):
+        """Check an instruction's numbers, and find how many registers of each operand it reads."""
+        cdef int64_t count = bounded("count", instruction.count, 1, LARGEST_COUNT), terms, i
+        cdef const int32_t* starts
         cdef int k
-        bounded("opcode", instruction.opcode, 0, len(OPERATIONS) - 1)
-        self.check_place(result, section)
         for k in range(code.MAX_OPERANDS):
-            self.check_place(instruction.operands[k], section)
+            extents[k] = 1
+        if instruction.opcode == code.OPCODE_EACH:
+            bounded("operation", instruction.operation, 0, len(OPERATIONS) - 1)
+            bounded("singles", instruction.singles, 0, (1 << code.MAX_OPERANDS) - 1)
+            for k in range(OPERATIONS[instruction.operation].arity):
+                extents[k] = 1 if instruction.singles >> k & 1 else count
+        elif instruction.opcode == code.OPCODE_TAKE:
+            extents[0] = bounded("extent", instruction.extent, 1, LARGEST_COUNT)
+            self.check_indices(instruction.indices, count, extents[0])
+        elif instruction.opcode == code.OPCODE_SUM:
+            extents[0] = count * bounded("terms", instruction.terms, 1, LARGEST_COUNT)
+        elif instruction.opcode == code.OPCODE_MATMUL:
+            terms = bounded("terms", instruction.terms, 1, LARGEST_COUNT)
+            if count % bounded("columns", instruction.columns, 1, count):
+                raise ValueError(f"columns = {instruction.columns} must divide count = {count}.")
+            extents[0] = count // instruction.columns * terms
+            extents[1] = terms * instruction.columns
+        elif instruction.opcode == code.OPCODE_SPARSE:
+            self.check_indices(instruction.indices, count + 1, LARGEST_COUNT)
+            starts = self.index_table + instruction.indices
+            for i in range(count):
+                bounded("start of a row", starts[i], 0, starts[i + 1])
+            extents[0] = bounded("entries", starts[count], 1, LARGEST_COUNT)
+            extents[1] = bounded("extent", instruction.extent, 1, LARGEST_COUNT)
+            self.check_indices(instruction.indices + count + 1, extents[0], extents[1])
+        else:
+            bounded("opcode", instruction.opcode, 0, len(OPERATIONS) - 1)
+            bounded("count", count, 1, 1)
+
+    cdef check(self, const instruction_t* instruction, int64_t section):
+        cdef place_t result = instruction.result, operand
+        cdef int64_t extents[code.MAX_OPERANDS]
+        cdef int64_t count = instruction.count, lowest
+        cdef int k, arity = 0
+        self.measure(instruction, extents)
+        self.check_place(result, count, section)
+        for k in range(code.MAX_OPERANDS):
+            self.check_place(instruction.operands[k], extents[k], section)
+        if instruction.opcode == code.OPCODE_EACH:
+            arity = OPERATIONS[instruction.operation].arity
+        elif instruction.opcode > code.OPCODE_EACH:
+            arity = 2 if instruction.opcode in (code.OPCODE_MATMUL, code.OPCODE_SPARSE) else 1
+        for k in range(arity):
+            # Else the result would depend on the width of the vectors.
+            operand = instruction.operands[k]
+            if overlap(result, count, operand, extents[k]) and not (
+                instruction.opcode == code.OPCODE_EACH
+                and operand.index == result.index and extents[k] == count
+            ):
+                raise ValueError(f"Section {section}: a result must not overlap its operand.")
         if not is_writable(result.bank):
             raise ValueError(f"Section {section} writes to bank {result.bank}, which is read-only.")
         if result.bank == code.BANK_REGISTERS:

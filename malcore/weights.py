@@ -64,6 +64,32 @@ def build_weights(
     return Weights(present, np.argwhere(by_target), by_target[by_target != 0], tree)
 
 
+def lag_weights(phases: int, lags: Floats) -> Weights:
+    """The weights of a channel in which each entry has its own constant lag."""
+    distinct, which = np.unique(lags, return_inverse=True)
+    rows = [
+        (number, target, *tap)
+        for target in range(phases)
+        for number, lag in enumerate(distinct.tolist())
+        for tap in sorted(_point_weights(phases, lag, target))
+        if tap[-1]
+    ]
+    table = np.array(rows)
+    (numbers, targets, _, sources), values = table[:, :-1].astype(np.int64).T, table[:, -1]
+    now = sources == _PRESENT
+    present = np.zeros((len(distinct), phases))
+    present[numbers[now], targets[now]] = values[now]
+    # Each (target, entry) takes the run of rows that its lag has for that target.
+    runs = (targets * len(distinct) + numbers)[~now]
+    wanted = (np.arange(phases)[:, None] * len(distinct) + which).ravel()
+    firsts = np.searchsorted(runs, wanted)
+    counts = np.searchsorted(runs, wanted, side="right") - firsts
+    chosen = np.repeat(firsts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+    taps = table[~now][chosen]
+    owners = np.repeat(np.tile(np.arange(len(lags)), phases), counts)
+    return Weights(present[which], taps[:, 1:-1], taps[:, -1], owners=owners)
+
+
 def _point_weights(phases: int, lag: float, target: int) -> Iterator[tuple[int, int, float]]:
     """(steps back, source phase, weight) for one lag, seen from one phase of a step."""
     lag = grid_position(lag, 0.0, 0.5) / 2

@@ -222,7 +222,7 @@ def test_random_programs_that_pass_the_checks_run_safely():
         words = [rng.integers(len(OPERATIONS)), *rng.choice([[0, 1], [4, 0], [5, 0], [8, 0]])]
         for _ in range(3):
             words += [rng.integers(10), rng.random() < 0.15]
-        code[rng.integers(Section.JUMPS)] = np.array([words])
+        code[rng.integers(Section.JUMPS)] = np.array([[*words, 1, 0, 0]])
         with contextlib.suppress(ValueError):
             kernel = Kernel(Program(code, **SIZES), rng.choice([1, 32]))
             wild = [[rng.choice([np.nan, -np.inf, 1e300, -3.0, 0.5])]]

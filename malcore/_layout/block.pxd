@@ -4,7 +4,7 @@
 from libc.stdint cimport int64_t, uint32_t
 
 from malcore._layout.code cimport MAX_PHASES, MAX_SLOPES, whole_step_t
-from malcore._layout.plan cimport plan_t
+from malcore._layout.plan cimport draw_t, plan_t
 from malcore._layout.weights cimport weights_t
 
 
@@ -27,13 +27,16 @@ ctypedef struct ring_t:
     double* start
     double* end
     double* head  # the current step's slot
+    int64_t cell  # doubles in the value of one phase: the channel's width times the lanes
+    int64_t capacity  # slots
 
 ctypedef struct channel_t:
     ring_t ring
-    double* sums  # [phase]
+    int64_t width
+    double* sums  # [phase][entry]
     double* tree
     const weights_t* weights  # the first lane's
-    bint mixed  # the lanes have different weights
+    bint mixed  # the lanes or the entries have different weights
     bint in_place  # a lag of whole steps, which is read from the ring and needs no sum
 
 ctypedef struct past_t:
@@ -43,7 +46,7 @@ ctypedef struct past_t:
     bint with_present[MAX_PHASES]  # whether any present value has weight
 
 ctypedef struct streams_t:
-    uint32_t* words  # [stream][STREAM_WORDS][lane]
+    uint32_t* words  # [stream][STREAM_WORDS][lane], but see streams_plan_t's `draw_group`
     # [noise]. Normals are drawn in pairs, and added up if a step has substeps.
     double* first
     double* second
@@ -59,8 +62,8 @@ ctypedef struct guard_t:
 
 ctypedef struct output_t:
     int64_t written  # output times
-    double* observed[MAX_PHASES]  # [channel]: the delayed terms at a step's start, middle and end
-    double* delayed  # [channel]: the same at an output time
+    double* observed[MAX_PHASES]  # the delayed terms at a step's start, middle and end
+    double* delayed  # the same at an output time
 
 ctypedef struct tasks_t:
     int64_t next_step  # that has any task
@@ -131,3 +134,4 @@ ctypedef struct engine_t:
     int64_t (*arrange)(block_t* block, char* memory) noexcept nogil
     void (*start)(block_t* block) noexcept nogil
     void (*advance)(block_t* block, int64_t stop) noexcept nogil
+    draw_t draw

@@ -6,16 +6,23 @@ from libc.stdint cimport int32_t, int64_t
 cdef extern from "engine/instructions.h" nogil:
     enum:
         MAX_OPERANDS
+        OPCODE_EACH
+        OPCODE_TAKE
+        OPCODE_SUM
+        OPCODE_MATMUL
+        OPCODE_SPARSE
     ctypedef struct place_t:
         int32_t bank, index
     ctypedef struct instruction_t:
         int32_t opcode
         place_t result
         place_t operands[MAX_OPERANDS]
+        int32_t count, operation, terms, indices, singles, columns, extent
     ctypedef struct tables_t:
         const double* data
         const int64_t* starts
         int64_t count
+        const int32_t* indices
 
 # The points of a step at which a channel (a delayed expression) can be stored. A ring of one
 # phase stores the start alone.
@@ -31,9 +38,9 @@ cdef enum:
     BANK_NOISE
     BANK_STATE
     BANK_RESULT
-    BANK_DELAYED  # the delayed terms, for outputs
-    BANK_PRESENT  # the weight of each channel's present value. Banks from here on have phases.
-    BANK_CHANNELS  # and on, CHANNEL_BANKS a channel
+    BANK_DELAYED  # the entries of all delayed terms, end to end, for outputs
+    BANK_PRESENT  # the weight of each such entry's present value. Banks from here on have phases.
+    BANK_CHANNELS  # and on, CHANNEL_BANKS a channel, each with the channel's width a phase
 
 cdef enum:
     CHANNEL_SUM  # holds the weighted sum of its past
@@ -80,6 +87,7 @@ ctypedef struct section_t:
 
 ctypedef struct sizes_t:
     int64_t states, parameters, registers, noises, channels, outputs
+    int64_t delayed  # the channels' widths, added up
 
 
 cdef inline int64_t channel_bank(int64_t channel, int which) noexcept nogil:
@@ -90,8 +98,8 @@ cdef inline int64_t bank_count(int64_t channels) noexcept nogil:
     return BANK_CHANNELS + CHANNEL_BANKS * channels
 
 
-cdef inline int64_t present_index(int64_t channel, int phase) noexcept nogil:
-    return MAX_PHASES * channel + phase
+cdef inline int64_t present_index(int64_t entry, int phase) noexcept nogil:
+    return MAX_PHASES * entry + phase
 
 
 cdef inline int64_t section_variant(int64_t section, bint with_present) noexcept nogil:

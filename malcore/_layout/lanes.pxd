@@ -1,5 +1,5 @@
-# A register is one double a lane. Cython takes `vec` for a double and C for a machine vector.
-# Only the engine can use these: they depend on the build's lanes and SIMD level.
+# A register is one double a lane. Cython takes `vec` and `wide` for doubles, and C for machine
+# vectors. Only the engine can use these: they depend on the build's lanes and SIMD level.
 
 from libc.stdint cimport int64_t
 
@@ -8,6 +8,8 @@ cdef extern from "engine/products.h" nogil:
     enum:
         LANES
         VECS
+        WIDE
+        MOST_SCALED
     ctypedef double vec
     ctypedef int mask
     const mask MASK_NONE
@@ -16,7 +18,16 @@ cdef extern from "engine/products.h" nogil:
     double scalar_fma(double a, double b, double c)
     mask vec_outside(vec x, vec floor)
     bint mask_any(mask m)
-    void matrix_product(
+    ctypedef double wide
+    ctypedef int wide_mask
+    const wide_mask WIDE_NONE
+    wide_mask wide_outside(wide x, wide floor)
+    bint wide_any(wide_mask m)
+    void matrix_product "matrix_product_wide"(
         double* target, const double* matrix, const double* source, int64_t rows, int64_t terms,
-        bint adding, bint triangular,
+        int64_t width, bint adding, bint triangular,
+    )
+    void product_add_scaled(
+        double* target, const double* start, const double* weights, double** sources, int count,
+        int64_t length,
     )

@@ -1,6 +1,6 @@
 # What does not change while runs are stepped, a structure for each job. All threads share it.
 
-from libc.stdint cimport int64_t, uint64_t
+from libc.stdint cimport int64_t, uint32_t, uint64_t
 
 from malcore._layout.code cimport section_t, sizes_t, tables_t, whole_step_t
 from malcore._layout.weights cimport weights_t
@@ -27,6 +27,9 @@ ctypedef struct kernel_plan_t:
     whole_step_t whole_step  # or NULL
     bint reads_clock
     by_row_t parameters
+    by_row_t varied  # replace some of them
+    int64_t varied_count
+    const int64_t* varied_registers
     tables_t tables
 
 ctypedef struct history_plan_t:
@@ -37,10 +40,12 @@ ctypedef struct history_plan_t:
     const int64_t* sampled_states
 
 ctypedef struct channel_plan_t:
+    int64_t width, first_entry  # among those of all channels
     int64_t capacity  # steps in the ring; LEAF divides it
     int64_t reach, window, tree_size  # the largest of any row's weights
     int64_t depth  # of the delayed terms nested in it
     int64_t hazard  # the state M for which it stores expression * exp(M), or -1
+    int64_t hazards  # states from there on: one for all entries, or one each
     bint rescaled
 
 ctypedef struct past_plan_t:
@@ -50,10 +55,15 @@ ctypedef struct past_plan_t:
     const weights_t** weights  # [row][channel]
     int64_t weights_stride
 
+# Draws two normals a lane.
+ctypedef void (*draw_t)(uint32_t* words, double* first, double* second, double scale) noexcept nogil
+
 ctypedef struct streams_plan_t:
     int64_t count, substeps
     const int64_t* noises  # the noise that each stream drives
     const uint64_t* keys  # [stream][KEY_WORDS]
+    # NULL, or the block engine's: one run then draws for MAX_LANES streams as if they were lanes.
+    draw_t draw_group
 
 ctypedef struct guard_plan_t:
     const double* floors

@@ -17,6 +17,7 @@ ctypedef struct tap_t:
 ctypedef struct taps_t:
     const tap_t* items
     int64_t count
+    const int64_t* starts  # if entries have their own: where those of each begin, and the last end
 
 ctypedef struct coupling_t:
     int64_t offset  # spans from the source to the target
@@ -47,6 +48,7 @@ ctypedef struct weights_t:
     int64_t reach  # steps of the past that have weight
     int64_t window  # steps of the past from which the tree can be rebuilt
     int64_t whole_steps  # if not 0, the weights are a lag of this many steps
-    double present[MAX_PHASES]
+    int64_t entries  # that have weights of their own, or 0 if all share these
+    const double* present  # [entry][phase]
     taps_t taps[MAX_PHASES]
     tree_t tree

@@ -1,10 +1,10 @@
 # Delayed terms: the weighted sums over each channel's ring, and the banks that show them to the
 # kernel.
-# Uses: ring, tree.
+# Uses: register, ring, tree.
 
 from libc.stdint cimport int64_t
 
-from malcore._layout.block cimport block_t, channel_t, past_t
+from malcore._layout.block cimport block_t, channel_t, past_t, ring_t
 from malcore._layout.code cimport (
     BANK_CHANNELS,
     BANK_PRESENT,
@@ -15,9 +15,18 @@ from malcore._layout.code cimport (
     channel_bank,
     present_index,
 )
-from malcore._layout.lanes cimport LANES, VECS, scalar_fma, vec, vec_fma, vec_splat
+from malcore._layout.lanes cimport (
+    LANES,
+    MOST_SCALED,
+    VECS,
+    product_add_scaled,
+    scalar_fma,
+    vec,
+    vec_fma,
+    vec_splat,
+)
 from malcore._layout.plan cimport row_weights
-from malcore._layout.weights cimport taps_t, weights_t
+from malcore._layout.weights cimport tap_t, taps_t, weights_t
 
 
 cdef inline const weights_t* delay_weights(
@@ -26,11 +35,22 @@ cdef inline const weights_t* delay_weights(
     return row_weights(block.plan, block.lanes.row[lane])[c]
 
 
+cdef void delay_load_present(block_t* block, int64_t c, int lane) noexcept nogil:
+    cdef const weights_t* weights = delay_weights(block, c, lane)
+    cdef double* present = block.kernel.banks[BANK_PRESENT] + lane
+    cdef int64_t first = block.plan.past.channels[c].first_entry, entry
+    cdef int phases = block.plan.past.phases, phase
+    cdef double weight
+    for entry in range(block.past.channels[c].width):
+        for phase in range(phases):
+            weight = weights.present[(entry * phases if weights.entries else 0) + phase]
+            present[present_index(first + entry, phase) * LANES] = weight
+            block.past.with_present[phase] |= weight != 0.0
+
+
 cdef void delay_choose_weights(block_t* block) noexcept nogil:
     cdef past_t* past = &block.past
-    cdef double* present = block.kernel.banks[BANK_PRESENT]
     cdef channel_t* channel
-    cdef const weights_t* weights
     cdef int64_t c
     cdef int lane, phase
     past.summed_count = 0
@@ -39,13 +59,10 @@ cdef void delay_choose_weights(block_t* block) noexcept nogil:
     for c in range(block.plan.size.channels):
         channel = &past.channels[c]
         channel.weights = delay_weights(block, c, 0)
-        channel.mixed = False
+        channel.mixed = channel.weights.entries != 0
         for lane in range(LANES):
-            weights = delay_weights(block, c, lane)
-            channel.mixed |= weights != channel.weights
-            for phase in range(block.plan.past.phases):
-                present[present_index(c, phase) * LANES + lane] = weights.present[phase]
-                past.with_present[phase] |= weights.present[phase] != 0.0
+            channel.mixed |= delay_weights(block, c, lane) != channel.weights
+            delay_load_present(block, c, lane)
         channel.in_place = channel.weights.whole_steps != 0 and not channel.mixed
         if not channel.in_place:
             past.summed[past.summed_count] = channel
@@ -106,19 +123,49 @@ cdef void delay_sum_shared(const block_t* block, channel_t* channel, int phase) 
         (<vec*>channel.sums)[phase * VECS + v] = total[v]
 
 
+cdef void delay_sum_array(const block_t* block, channel_t* channel, int phase) noexcept nogil:
+    """As `delay_sum_shared`, in passes along the entries."""
+    cdef taps_t taps = channel.weights.taps[phase]
+    cdef double* sums = channel.sums + phase * channel.ring.cell
+    cdef const double* start = NULL
+    cdef double* sources[MOST_SCALED]
+    cdef double weights[MOST_SCALED]
+    cdef int64_t i
+    cdef int count = 0
+    if channel.weights.tree.levels:
+        start = tree_sum(channel, block.plan.past.phases, block.step, phase)
+    if taps.count == 0 and start:
+        register_copy(sums, start, channel.width)
+    elif taps.count == 0:
+        register_clear(sums, channel.width)
+    for i in range(taps.count):
+        sources[count] = ring_behind(&channel.ring, taps.items[i].back)
+        weights[count] = taps.items[i].weight
+        count += 1
+        if count == MOST_SCALED or i + 1 == taps.count:
+            product_add_scaled(sums, start, weights, sources, count, channel.ring.cell)
+            start, count = sums, 0
+
+
 cdef void delay_sum_mixed(const block_t* block, channel_t* channel, int phase) noexcept nogil:
+    cdef ring_t ring = channel.ring
+    cdef double* sums = channel.sums + phase * ring.cell
+    cdef const tap_t* tap
     cdef taps_t taps
     cdef double total
-    cdef int64_t i
+    cdef int64_t entry, at, first, last, i
     cdef int lane
     for lane in range(LANES):
         taps = delay_weights(block, channel - block.past.channels, lane).taps[phase]
-        total = 0.0
-        for i in range(taps.count):
-            total = scalar_fma(
-                taps.items[i].weight, ring_behind(&channel.ring, taps.items[i].back)[lane], total
-            )
-        channel.sums[phase * LANES + lane] = total
+        first, last = 0, taps.count
+        for entry in range(channel.width):
+            if taps.starts:
+                first, last = taps.starts[entry], taps.starts[entry + 1]
+            at, total = entry * LANES + lane, 0.0
+            for i in range(first, last):
+                tap = &taps.items[i]
+                total = scalar_fma(tap.weight, ring_behind(&ring, tap.back)[at], total)
+            sums[at] = total
 
 
 cdef inline void delay_sum(block_t* block, int phase) noexcept nogil:
@@ -127,5 +174,7 @@ cdef inline void delay_sum(block_t* block, int phase) noexcept nogil:
     for i in range(block.past.summed_count):
         if block.past.summed[i].mixed:
             delay_sum_mixed(block, block.past.summed[i], phase)
+        elif block.past.summed[i].width > 1:
+            delay_sum_array(block, block.past.summed[i], phase)
         else:
             delay_sum_shared(block, block.past.summed[i], phase)

@@ -5,7 +5,8 @@ from libc.stdint cimport int64_t
 
 from malcore._layout.block cimport block_t
 from malcore._layout.code cimport BANK_REGISTERS, MAX_PHASES, PHASE_START, SECTION_SETUP
-from malcore._layout.plan cimport plan_t
+from malcore._layout.lanes cimport LANES
+from malcore._layout.plan cimport by_row_t, kernel_plan_t, plan_t
 
 
 cdef bint driver_suits_whole_step(const block_t* block) noexcept nogil:
@@ -14,6 +15,17 @@ cdef bint driver_suits_whole_step(const block_t* block) noexcept nogil:
         if block.past.with_present[phase]:
             return False
     return not block.plan.guard.clip
+
+
+cdef void driver_load_parameters(block_t* block) noexcept nogil:
+    cdef const kernel_plan_t* kernel = &block.plan.kernel
+    cdef double* registers = block.kernel.banks[BANK_REGISTERS]
+    cdef by_row_t column = kernel.varied
+    cdef int64_t i
+    register_load_rows(registers, kernel.parameters, &block.lanes, block.plan.size.parameters)
+    for i in range(kernel.varied_count):
+        column.values = kernel.varied.values + i
+        register_load_rows(registers + kernel.varied_registers[i] * LANES, column, &block.lanes, 1)
 
 
 cdef void driver_reach_t0(block_t* block) noexcept nogil:
@@ -35,10 +47,7 @@ cdef void driver_start(block_t* block) noexcept nogil:
     block.kernel.whole_step = NULL
     if driver_suits_whole_step(block):
         block.kernel.whole_step = plan.kernel.whole_step
-    register_load_rows(
-        block.kernel.banks[BANK_REGISTERS], plan.kernel.parameters, &block.lanes,
-        plan.size.parameters,
-    )
+    driver_load_parameters(block)
     kernel_run(block, SECTION_SETUP, PHASE_START, block.state.now, NULL)
     if block.results.restored:
         snapshot_restore(block)

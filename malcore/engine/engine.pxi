@@ -28,5 +28,7 @@ include "rk4.pxi"
 include "method.pxi"
 include "driver.pxi"
 
-cdef engine_t engine = engine_t(LANES, METHOD_TABLE, memory_arrange, driver_start, driver_advance)
+cdef engine_t engine = engine_t(
+    LANES, METHOD_TABLE, memory_arrange, driver_start, driver_advance, noise_draw_lanes
+)
 capsule = PyCapsule_New(&engine, "malcore.engine", NULL)

@@ -1,16 +1,44 @@
 # Euler's method: order 1. With noise it is Euler-Maruyama: strong order 1/2, weak order 1.
-# Uses: kernel, delay, noise, guard, loop.
+# Uses: register, kernel, delay, noise, guard, loop.
 
 from libc.stdint cimport int64_t
 
 from malcore._layout.block cimport block_t
 from malcore._layout.code cimport PHASE_START, SECTION_FIRST, SECTION_NOISY
-from malcore._layout.lanes cimport MASK_NONE, VECS, mask, mask_any, vec, vec_outside
+from malcore._layout.lanes cimport (
+    MASK_NONE,
+    VECS,
+    WIDE_NONE,
+    mask,
+    mask_any,
+    vec,
+    vec_outside,
+    wide,
+    wide_any,
+    wide_mask,
+    wide_outside,
+)
 from malcore._layout.plan cimport plan_t
 
 
 cdef enum:
     EULER_PHASES = 1
+
+
+cdef bint euler_advance_wide(block_t* block) noexcept nogil:
+    """The last loop of `euler_step`, for one run with many states."""
+    cdef const wide* x = <wide*>block.state.now
+    cdef const wide* slope = <wide*>block.state.slopes[0]
+    cdef const wide* floors = <wide*>block.guard.floors
+    cdef wide* following = <wide*>block.state.following
+    cdef double dt = block.plan.grid.dt
+    cdef wide_mask outside = WIDE_NONE
+    cdef wide value
+    cdef int64_t i
+    for i in range(register_vectors(block.plan.size.states)):
+        following[i] = value = x[i] + dt * slope[i]
+        outside = outside | wide_outside(value, floors[i])
+    return wide_any(outside)
 
 
 cdef inline void euler_step(block_t* block) noexcept nogil:
@@ -30,6 +58,10 @@ cdef inline void euler_step(block_t* block) noexcept nogil:
     delay_sum(block, PHASE_START)
     kernel_set_clock(block, block.step, 0.0)
     kernel_evaluate(block, section, PHASE_START, block.state.now, block.state.slopes[0])
+    if register_goes_wide(plan.size.states):
+        if euler_advance_wide(block):
+            guard_inspect(block, block.state.following, block.step + 1)
+        return
     for i in range(plan.size.states * VECS):
         following[i] = value = x[i] + dt * slope[i]
         outside = outside | vec_outside(value, floors[i])

@@ -41,9 +41,7 @@ cdef void history_move_hazards(
     cdef double change
     for c in range(plan.size.channels):
         hazard = plan.past.channels[c].hazard
-        if hazard < 0:
-            continue
-        for at in range(hazard * LANES, (hazard + 1) * LANES):
+        for at in range(hazard * LANES, (hazard + plan.past.channels[c].hazards) * LANES):
             change = start * rates[PHASE_START][at]
             if plan.past.phases == MAX_PHASES:
                 change += middle * rates[PHASE_MIDDLE][at] + end * rates[PHASE_END][at]
@@ -120,4 +118,7 @@ cdef void history_end(block_t* block) noexcept nogil:
     for c in range(plan.size.channels):
         if plan.past.channels[c].hazard >= 0:
             at = plan.past.channels[c].hazard * LANES
-            register_copy(block.state.now + at, block.scratch.history.state + at, 1)
+            register_copy(
+                block.state.now + at, block.scratch.history.state + at,
+                plan.past.channels[c].hazards,
+            )

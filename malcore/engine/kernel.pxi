@@ -9,9 +9,10 @@ from malcore._layout.code cimport (
     BANK_PRESENT,
     BANK_RESULT,
     BANK_STATE,
+    CHANNEL_BANKS,
     CLOCK_INSIDE,
     CLOCK_TIME,
-    bank_count,
+    channel_bank,
     instruction_t,
     piece_t,
     section_t,
@@ -29,13 +30,15 @@ cdef extern from "engine/tape.h" nogil:
 cdef void kernel_run_pieces(block_t* block, const section_t* section, int64_t shift) noexcept nogil:
     cdef double** banks = block.kernel.banks
     cdef const piece_t* piece
-    cdef int64_t i
+    cdef int64_t i, c
     if shift:
         banks = block.kernel.shifted_banks
         for i in range(BANK_PRESENT):
             banks[i] = block.kernel.banks[i]
-        for i in range(BANK_PRESENT, bank_count(block.plan.size.channels)):
-            banks[i] = block.kernel.banks[i] + shift
+        banks[BANK_PRESENT] = block.kernel.banks[BANK_PRESENT] + shift
+        for c in range(block.plan.size.channels):
+            for i in range(channel_bank(c, 0), channel_bank(c, CHANNEL_BANKS)):
+                banks[i] = block.kernel.banks[i] + shift * block.past.channels[c].width
     for i in range(section.count):
         piece = &section.pieces[i]
         if piece.native:

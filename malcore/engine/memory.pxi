@@ -1,10 +1,10 @@
 # One allocation holds all that a block needs.
-# Uses: nothing.
+# Uses: register.
 
 from libc.stdint cimport int64_t, uint32_t
 from libc.string cimport memcpy
 
-from malcore._layout.block cimport block_t, channel_t, scratch_t
+from malcore._layout.block cimport MAX_LANES, block_t, channel_t, scratch_t
 from malcore._layout.code cimport (
     BANK_CHANNELS,
     BANK_CLOCK,
@@ -19,7 +19,7 @@ from malcore._layout.code cimport (
     MAX_SLOPES,
     bank_count,
 )
-from malcore._layout.lanes cimport LANES
+from malcore._layout.lanes cimport LANES, wide
 from malcore._layout.plan cimport STREAM_WORDS, plan_t
 
 
@@ -42,7 +42,7 @@ cdef void* memory_take(memory_t* memory, int64_t size) noexcept nogil:
 
 
 cdef double* memory_registers(memory_t* memory, int64_t count) noexcept nogil:
-    return <double*>memory_take(memory, count * LANES * sizeof(double))
+    return <double*>memory_take(memory, register_vectors(count) * sizeof(wide))
 
 
 cdef void memory_place_state(memory_t* memory, block_t* block) noexcept nogil:
@@ -58,8 +58,9 @@ cdef void memory_place_state(memory_t* memory, block_t* block) noexcept nogil:
 
 cdef void memory_place_streams(memory_t* memory, block_t* block) noexcept nogil:
     cdef const plan_t* plan = block.plan
+    cdef int64_t groups = (plan.streams.count * LANES + MAX_LANES - 1) // MAX_LANES
     block.streams.words = <uint32_t*>memory_take(
-        memory, plan.streams.count * STREAM_WORDS * LANES * sizeof(uint32_t)
+        memory, groups * STREAM_WORDS * MAX_LANES * sizeof(uint32_t)
     )
     block.streams.first = memory_registers(memory, plan.size.noises)
     block.streams.second = memory_registers(memory, plan.size.noises)
@@ -69,8 +70,8 @@ cdef void memory_place_streams(memory_t* memory, block_t* block) noexcept nogil:
 cdef void memory_place_output(memory_t* memory, block_t* block) noexcept nogil:
     cdef int phase
     for phase in range(MAX_PHASES):
-        block.output.observed[phase] = memory_registers(memory, block.plan.size.channels)
-    block.output.delayed = memory_registers(memory, block.plan.size.channels)
+        block.output.observed[phase] = memory_registers(memory, block.plan.size.delayed)
+    block.output.delayed = memory_registers(memory, block.plan.size.delayed)
 
 
 cdef void memory_place_kernel(memory_t* memory, block_t* block) noexcept nogil:
@@ -82,7 +83,7 @@ cdef void memory_place_kernel(memory_t* memory, block_t* block) noexcept nogil:
     block.kernel.shifted_banks = <double**>memory_take(memory, size)
     fixed[BANK_REGISTERS] = memory_registers(memory, plan.size.registers)
     fixed[BANK_CLOCK] = memory_registers(memory, MAX_PHASES * CLOCK_READINGS)
-    fixed[BANK_PRESENT] = memory_registers(memory, MAX_PHASES * plan.size.channels)
+    fixed[BANK_PRESENT] = memory_registers(memory, MAX_PHASES * plan.size.delayed)
     fixed[BANK_NOISE] = block.streams.first
     fixed[BANK_DELAYED] = block.output.delayed
     fixed[BANK_STATE] = fixed[BANK_RESULT] = NULL
@@ -119,9 +120,12 @@ cdef void memory_place_past(memory_t* memory, block_t* block) noexcept nogil:
     block.past.summed = <channel_t**>memory_take(memory, plan.size.channels * sizeof(channel_t*))
     for c in range(plan.size.channels):
         channel = &block.past.channels[c] if memory.base else &unplaced
-        length = plan.past.channels[c].capacity * plan.past.phases
-        channel.sums = memory_registers(memory, MAX_PHASES)
-        channel.tree = memory_registers(memory, plan.past.channels[c].tree_size)
+        channel.width = plan.past.channels[c].width
+        channel.ring.cell = channel.width * LANES
+        channel.ring.capacity = plan.past.channels[c].capacity
+        length = channel.ring.capacity * plan.past.phases * channel.width
+        channel.sums = memory_registers(memory, MAX_PHASES * channel.width)
+        channel.tree = memory_registers(memory, plan.past.channels[c].tree_size * channel.width)
         channel.ring.start = memory_registers(memory, length)
         channel.ring.end = <double*>(<size_t>channel.ring.start + length * LANES * sizeof(double))
 

@@ -16,12 +16,12 @@ static inline uint64_t normals_scramble(uint64_t x) {
 }
 
 /* Each half of the state is a one-to-one function of the path, so no two paths share a start. */
-static inline void normals_seed(uint32_t *words, const uint64_t *key, uint64_t path) {
+static inline void normals_seed(uint32_t *words, int stride, const uint64_t *key, uint64_t path) {
     for (int half = 0; half < 2; half++) {
         uint64_t inner = normals_scramble(key[2 * half] + path * 0x9e3779b97f4a7c15ULL);
         uint64_t bits = normals_scramble(inner + key[2 * half + 1]);
-        words[2 * half * LANES] = (uint32_t)bits;
-        words[(2 * half + 1) * LANES] = (uint32_t)(bits >> 32);
+        words[2 * half * stride] = (uint32_t)bits;
+        words[(2 * half + 1) * stride] = (uint32_t)(bits >> 32);
     }
 }
 

@@ -75,7 +75,7 @@ cdef void output_interpolate_observed(block_t* block, double theta) noexcept nog
     cdef double* terms = block.output.delayed
     cdef int64_t i
     block.kernel.banks[BANK_DELAYED] = terms
-    for i in range(block.plan.size.channels * LANES):
+    for i in range(block.plan.size.delayed * LANES):
         terms[i] = (1.0 - theta) * start[i] + theta * end[i]
         if block.plan.past.phases == MAX_PHASES:
             terms[i] += 2.0 * theta * (theta - 1.0) * (start[i] - 2.0 * middle[i] + end[i])

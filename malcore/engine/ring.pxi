@@ -1,4 +1,5 @@
-# Where a channel's past is stored: a slot of `phases` registers a step, the oldest overwritten.
+# Where a channel's past is stored: a slot of `phases` cells a step, the oldest overwritten.
+# A cell has a register for each of the channel's entries.
 # Uses: register.
 
 from libc.stdint cimport int64_t
@@ -14,17 +15,17 @@ cdef enum:
 
 
 cdef inline double* ring_slot(const ring_t* ring, int phases, int64_t step) noexcept nogil:
-    return ring.start + (step + RING_BIAS) * phases * LANES % (ring.end - ring.start)
+    return ring.start + (step + RING_BIAS) % ring.capacity * phases * ring.cell
 
 
 cdef inline double* ring_next_slot(const ring_t* ring, int phases, double* slot) noexcept nogil:
-    slot += phases * LANES
+    slot += phases * ring.cell
     return ring.start if slot == ring.end else slot
 
 
 cdef inline double* ring_behind(const ring_t* ring, int64_t back) noexcept nogil:
-    """The register that lies `back` before the head."""
-    cdef int64_t position = (ring.head - ring.start) - back * LANES
+    """The cell that lies `back` before the head."""
+    cdef int64_t position = (ring.head - ring.start) - back * ring.cell
     return (ring.end if position < 0 else ring.start) + position
 
 
@@ -34,15 +35,12 @@ cdef inline int64_t ring_registers(const ring_t* ring) noexcept nogil:
 
 cdef void ring_repeat_head(ring_t* ring, int phases) noexcept nogil:
     """Give every slot the values of the current one."""
-    cdef int64_t length = ring_registers(ring), filled = phases, stretch = phases
+    cdef int64_t length = ring_registers(ring), filled = phases * ring.cell // LANES
+    cdef int64_t stretch = filled
     if ring.head != ring.start:
-        register_copy(ring.start, ring.head, phases)
+        register_copy(ring.start, ring.head, filled)
     while filled < length:
         register_copy(ring.start + filled * LANES, ring.start, min(stretch, length - filled))
         filled += stretch
         if filled * LANES * sizeof(double) <= RING_COPY_BYTES:
             stretch = filled
-
-
-cdef inline void ring_scale(ring_t* ring, const double* factors) noexcept nogil:
-    register_scale(ring.start, factors, ring_registers(ring))

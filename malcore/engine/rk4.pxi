@@ -17,7 +17,20 @@ from malcore._layout.code cimport (
     SECTION_RECORD,
     SECTION_STAGE,
 )
-from malcore._layout.lanes cimport LANES, MASK_NONE, VECS, mask, mask_any, vec, vec_outside
+from malcore._layout.lanes cimport (
+    LANES,
+    MASK_NONE,
+    VECS,
+    WIDE_NONE,
+    mask,
+    mask_any,
+    vec,
+    vec_outside,
+    wide,
+    wide_any,
+    wide_mask,
+    wide_outside,
+)
 from malcore._layout.plan cimport plan_t
 
 
@@ -50,6 +63,31 @@ cdef inline bint rk4_combine(block_t* block) noexcept nogil:
     return mask_any(outside)
 
 
+cdef bint rk4_combine_wide(block_t* block) noexcept nogil:
+    """As `rk4_combine`, for one run with many states."""
+    cdef const wide* x = <wide*>block.state.now
+    cdef const wide* k1 = <wide*>block.state.slopes[0]
+    cdef const wide* k2 = <wide*>block.state.slopes[1]
+    cdef const wide* k3 = <wide*>block.state.slopes[2]
+    cdef const wide* k4 = <wide*>block.state.slopes[3]
+    cdef const wide* floors = <wide*>block.guard.floors
+    cdef wide* following = <wide*>block.state.following
+    cdef wide* middle = <wide*>block.state.middle
+    cdef double sixth = block.plan.grid.sixth, quarter_sixth = 0.25 * sixth
+    cdef wide_mask outside = WIDE_NONE
+    cdef wide start, first, inner, last, value
+    cdef int64_t i
+    for i in range(register_vectors(block.plan.size.states)):
+        start = x[i]
+        first = k1[i]
+        inner = k2[i] + k3[i]
+        last = k4[i]
+        following[i] = value = start + sixth * (first + 2.0 * inner + last)
+        middle[i] = start + quarter_sixth * (5.0 * first + 4.0 * inner - last)
+        outside = outside | wide_outside(value, floors[i])
+    return wide_any(outside)
+
+
 cdef void rk4_step_by_stages(block_t* block) noexcept nogil:
     """The general step. native/whole_step.py repeats its arithmetic: change both together."""
     cdef const plan_t* plan = block.plan
@@ -69,7 +107,7 @@ cdef void rk4_step_by_stages(block_t* block) noexcept nogil:
     kernel_set_clock(block, step, 1.0)
     register_add_scaled(stage, state.now, dt, state.slopes[2], states)
     kernel_evaluate(block, SECTION_STAGE, PHASE_END, stage, state.slopes[3])
-    if rk4_combine(block):
+    if rk4_combine_wide(block) if register_goes_wide(states) else rk4_combine(block):
         guard_inspect(block, state.following, step + 1)
     if plan.size.channels:
         kernel_evaluate(block, SECTION_RECORD, PHASE_END, state.following, NULL)

@@ -1,6 +1,6 @@
 # All that a run needs to carry on, as one row of doubles that no lane count or build shapes:
 # the states; for each stream its words and the normal in hand; for each channel its last
-# `window` steps, oldest first. Saved files depend on this order.
+# `window` steps, oldest first, by phase and then by entry.
 # Uses: ring, tree, delay, noise.
 
 from libc.stdint cimport int64_t, uint32_t
@@ -32,20 +32,23 @@ cdef void snapshot_exchange_lane(
     block_t* block, int lane, double* kept, bint restoring
 ) noexcept nogil:
     cdef const plan_t* plan = block.plan
-    cdef int64_t i, j
+    cdef double* cell
+    cdef int64_t i, j, entry
     for i in range(plan.size.states):
         kept = snapshot_exchange(kept, block.state.now + i * LANES + lane, restoring)
     for i in range(plan.streams.count):
         for j in range(STREAM_WORDS):
-            kept = snapshot_exchange_word(kept, noise_words(block, i) + j * LANES + lane, restoring)
+            kept = snapshot_exchange_word(
+                kept, noise_words(block, i) + j * noise_word_stride(block) + lane, restoring
+            )
         kept = snapshot_exchange(
             kept, block.streams.second + plan.streams.noises[i] * LANES + lane, restoring
         )
     for i in range(plan.size.channels):
         for j in range(plan.past.channels[i].window * plan.past.phases, 0, -1):
-            kept = snapshot_exchange(
-                kept, ring_behind(&block.past.channels[i].ring, j) + lane, restoring
-            )
+            cell = ring_behind(&block.past.channels[i].ring, j)
+            for entry in range(plan.past.channels[i].width):
+                kept = snapshot_exchange(kept, cell + entry * LANES + lane, restoring)
 
 
 cdef void snapshot_take(block_t* block) noexcept nogil:

@@ -9,26 +9,9 @@
 #include <string.h>
 
 #include "elementary.h"
-#include "instructions.h"
 #include "lanes.h"
-
-static inline int64_t table_clamp(double x, int64_t count) {
-    return x >= 1.0 ? (x < (double)count ? (int64_t)x : count - 1) : 0;
-}
-
-static inline double table_pick(const tables_t *tables, double which, double index) {
-    const int64_t *start = tables->starts + table_clamp(which, tables->count);
-    return tables->data[start[0] + table_clamp(index, start[1] - start[0])];
-}
-
-static inline double table_search(const tables_t *tables, double which, double x) {
-    const int64_t *start = tables->starts + table_clamp(which, tables->count);
-    const double *entries = tables->data + start[0];
-    int64_t found = 0;
-    for (int64_t left = start[1] - start[0]; left > 1; left -= left / 2)
-        found += entries[found + left / 2] <= x ? left / 2 : 0;
-    return (double)found;
-}
+#include "loops.h"
+#include "operands.h"
 
 static inline int tape_is_uniform(const double *x) {
 #if LANES > 1
@@ -40,9 +23,6 @@ static inline int tape_is_uniform(const double *x) {
 #endif
     return 1;
 }
-
-#define AT(place) (banks[(place).bank] + (int64_t)(place).index * LANES)
-#define OPERAND(k) AT(code->operands[k])
 
 #define VECTOR_CASE(opcode, arity, expression)                                                    \
     case opcode: {                                                                                \
@@ -95,6 +75,11 @@ static void tape_run(const instruction_t *code, int64_t count, double *const *ba
                      const tables_t *tables) {
     for (; count > 0; count--, code++) switch (code->opcode) {
 #include "tape_cases.h"
+        case OPCODE_EACH: loops_each(code, banks, tables); break;
+        case OPCODE_TAKE:
+        case OPCODE_SUM:
+        case OPCODE_MATMUL:
+        case OPCODE_SPARSE: loops_combine(code, banks, tables); break;
         default: __builtin_unreachable();
     }
 }

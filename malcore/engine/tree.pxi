@@ -7,7 +7,7 @@
 from libc.stdint cimport int64_t
 
 from malcore._layout.block cimport channel_t
-from malcore._layout.lanes cimport LANES, matrix_product
+from malcore._layout.lanes cimport matrix_product
 from malcore._layout.weights cimport LEAF, ORDER, coupling_t, level_t, tree_t
 
 
@@ -23,7 +23,7 @@ cdef inline double* tree_sum(
     const channel_t* channel, int phases, int64_t step, int phase
 ) noexcept nogil:
     """What all earlier leaves add to the sum at one phase of a step of the current leaf."""
-    return channel.tree + ((step & (LEAF - 1)) * phases + phase) * LANES
+    return channel.tree + ((step & (LEAF - 1)) * phases + phase) * channel.ring.cell
 
 
 cdef inline double* tree_values(const channel_t* channel, int phases, int64_t leaf) noexcept nogil:
@@ -31,14 +31,14 @@ cdef inline double* tree_values(const channel_t* channel, int phases, int64_t le
 
 
 cdef inline double* tree_polynomial(const channel_t* channel, int64_t level) noexcept nogil:
-    return channel.tree + channel.weights.tree.level[level].polynomial * LANES
+    return channel.tree + channel.weights.tree.level[level].polynomial * channel.ring.cell
 
 
 cdef inline double* tree_moments(
     const channel_t* channel, int64_t level, int64_t span
 ) noexcept nogil:
     cdef const level_t* kept = &channel.weights.tree.level[level]
-    return channel.tree + (kept.moments + span % kept.spans * ORDER) * LANES
+    return channel.tree + (kept.moments + span % kept.spans * ORDER) * channel.ring.cell
 
 
 cdef inline bint tree_applies(const coupling_t* coupling, int64_t span) noexcept nogil:
@@ -51,13 +51,13 @@ cdef void tree_summarise(channel_t* channel, int phases, int64_t leaf) noexcept 
     cdef int64_t level = 1, span = leaf
     matrix_product(
         tree_moments(channel, 0, leaf), tree.analyse, tree_values(channel, phases, leaf),
-        ORDER, LEAF * phases, adding=False, triangular=False,
+        ORDER, LEAF * phases, channel.width, adding=False, triangular=False,
     )
     while level < tree.levels and span & 1:
         matrix_product(
             tree_moments(channel, level, span >> 1), tree.merge,
             tree_moments(channel, level - 1, span - 1),
-            ORDER, 2 * ORDER, adding=False, triangular=False,
+            ORDER, 2 * ORDER, channel.width, adding=False, triangular=False,
         )
         level += 1
         span >>= 1
@@ -78,28 +78,29 @@ cdef void tree_expand(channel_t* channel, int phases, int64_t leaf, bint afresh)
         if level + 1 < tree.levels:
             matrix_product(
                 polynomial, tree.split + (span & 1) * ORDER * ORDER,
-                tree_polynomial(channel, level + 1), ORDER, ORDER, adding=False, triangular=False,
+                tree_polynomial(channel, level + 1),
+                ORDER, ORDER, channel.width, adding=False, triangular=False,
             )
         else:
-            register_clear(polynomial, ORDER)
+            register_clear(polynomial, ORDER * channel.width)
         for i in range(tree.level[level].couplings.count):
             coupling = &tree.level[level].couplings.items[i]
             if tree_applies(coupling, span):
                 matrix_product(
                     polynomial, coupling.matrix,
                     tree_moments(channel, level, span - coupling.offset),
-                    ORDER, ORDER, adding=True, triangular=True,
+                    ORDER, ORDER, channel.width, adding=True, triangular=True,
                 )
     matrix_product(
         channel.tree, tree.synthesise, tree_polynomial(channel, 0),
-        size, ORDER, adding=False, triangular=False,
+        size, ORDER, channel.width, adding=False, triangular=False,
     )
     for i in range(tree.near.count):
         coupling = &tree.near.items[i]
         if tree_applies(coupling, leaf):
             matrix_product(
                 channel.tree, coupling.matrix, tree_values(channel, phases, leaf - coupling.offset),
-                size, size, adding=True, triangular=False,
+                size, size, channel.width, adding=True, triangular=False,
             )
 
 
@@ -115,7 +116,3 @@ cdef void tree_rebuild(channel_t* channel, int phases, int64_t step) noexcept no
         for leaf in range(tree_leaf_of(step - channel.weights.window), tree_leaf_of(step)):
             tree_summarise(channel, phases, leaf)
         tree_expand(channel, phases, tree_leaf_of(step), afresh=True)
-
-
-cdef inline void tree_scale(channel_t* channel, const double* factors) noexcept nogil:
-    register_scale(channel.tree, factors, channel.weights.tree.size)

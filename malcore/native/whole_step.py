@@ -1,7 +1,7 @@
 """A whole RK4 step as one function, which keeps its stages out of memory.
 
 It does the arithmetic of engine/rk4.pxi, operation for operation, for the usual case: a small
-program that leaves nothing to the tape, and no lag shorter than a step.
+program with no array that leaves nothing to the tape, and no lag shorter than a step.
 """
 
 from malcore.instructions import Instruction, Place, decode
@@ -21,7 +21,8 @@ def whole_step(program: Program, lanes: int) -> str:
     )
     states = range(program.states)
     if (
-        not all(compilable(instruction, lanes) for instruction in first + stage + record)
+        not all(compilable(one, lanes) and one.size == 1 for one in first + stage + record)
+        or max(program.widths, default=1) > 1
         or max(len(first), program.states) > _MOST_INSTRUCTIONS
     ):
         return ""

@@ -1,16 +1,34 @@
 """Choosing between the tape and the native kernel."""
 
+import math
 import threading
 from typing import NamedTuple
 
-from malcore.instructions import operations_in
+from malcore.instructions import Instruction, decode
 from malcore.kernel import Kernel
 from malcore.program import Program, Section
+from malcore.targets import BLOCK_LANES
 from pymal.caching import kept_by_arguments
 from pymal.errors import InputError
 from pymal.lowering.program import Lowered
 
 BACKENDS = ("auto", "tape", "native")
+
+# Seconds for one entry of a looped instruction, or one term of a sum, in one run and in a block.
+_ENTRY_SECONDS = {
+    "vector": (2e-10, 3e-9),
+    "elementary": (2e-9, 6e-8),
+    "scalar": (2e-8, 6e-7),
+    "table": (2e-8, 6e-7),
+    "take": (5e-10, 2e-9),
+    "sum": (2e-10, 2e-9),
+    "matmul": (1e-10, 2e-9),
+    "sparse_product": (1e-9, 3e-9),
+}
+_LOOP_SECONDS = 5e-9
+# A block that outgrows each of these many bytes of cache is slower by the factor.
+_CACHES = {48 << 10: 1.6, 1 << 20: 2.5}
+_COPIES_OF_A_STATE = 9
 
 
 class Work(NamedTuple):
@@ -85,15 +103,44 @@ class Kernels:
 
 
 def _cost(program: Program, lanes: int, work: Work) -> Cost:
-    operations = [
-        op for section in work.sections for op in operations_in(program.sections[section])
-    ]
-    calls = sum(op.form in ("scalar", "table") for op in operations)
-    elementary = sum(op.form == "elementary" for op in operations)
-    tape = (2e-9 if lanes == 1 else 3e-9) * len(operations)
-    each_lane = 2e-8 * calls + 1e-9 * (program.states * work.passes + program.noises)
-    each_lane += (1e-8 if lanes == 1 else 2e-9) * elementary
-    return Cost(tape, 2e-8 + tape + lanes * each_lane)
+    tape = rest = 0.0
+    for section in set(work.sections):
+        times = work.sections.count(section)
+        for instruction in decode(program.sections[section]):
+            saved, remaining = _instruction_cost(instruction, program, lanes)
+            tape += times * saved
+            rest += times * remaining
+    each = 3e-10 if program.states > BLOCK_LANES else 1e-9
+    rest += lanes * (each * program.states * work.passes + 1e-9 * program.noises)
+    return Cost(tape, 2e-8 + tape + rest)
+
+
+def _instruction_cost(
+    instruction: Instruction, program: Program, lanes: int
+) -> tuple[float, float]:
+    """The seconds that compiling would save, and those that would remain."""
+    form, size = instruction.form, instruction.size
+    if form == "combining":
+        terms = size * instruction.terms
+        if instruction.name == "sparse_product":
+            terms = instruction.extents(program.indices)[0]
+        return 0.0, _LOOP_SECONDS + terms * _ENTRY_SECONDS[instruction.name][lanes > 1]
+    if size > 1:
+        seconds = size * _ENTRY_SECONDS[form][lanes > 1]
+        return (
+            (_LOOP_SECONDS + 0.6 * seconds, 0.4 * seconds) if form == "vector" else (0.0, seconds)
+        )
+    each_lane = {"vector": 0.0, "elementary": 1e-8 if lanes == 1 else 2e-9}.get(form, 2e-8)
+    return 2e-9 if lanes == 1 else 3e-9, lanes * each_lane
+
+
+def prefers_blocks(lowered: Lowered, work: Work, runs: int) -> bool:
+    """For looped code, which one run can vectorise across its groups, and within the cache."""
+    program = lowered.program
+    used = 8 * BLOCK_LANES * (program.registers + _COPIES_OF_A_STATE * program.states)
+    slower = math.prod(factor for size, factor in _CACHES.items() if used > size)
+    block, single = (kernels_of(lowered, lanes).cost(work).step for lanes in (BLOCK_LANES, 1))
+    return slower * block * math.ceil(runs / BLOCK_LANES) < single * runs
 
 
 @kept_by_arguments(2)

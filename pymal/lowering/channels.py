@@ -1,10 +1,13 @@
 """Replacing each delayed term by reads from, and a write to, one of the core's channels."""
 
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
+
 from malcore.program import channel_sum, present_weight
-from pymal.language.system import System
+from pymal.language.system import Jump, System
 from pymal.symbolic import graph
 from pymal.symbolic.graph import DelayTerm, Node, apply
 
@@ -14,20 +17,25 @@ POINT_LAG = " point lag"
 
 
 class Channel(NamedTuple):
-    """One delayed term.
+    """One delayed `term`, with a place in its ring for each entry.
 
     Attributes
     ----------
+    first_entry
+        Where it begins, if all the terms are laid end to end.
     delay, mortality
         Expressions of parameters. A mortality that varies in time is read at `BASELINE_TIME`.
     hazard
-        In that case, the added state M that integrates the rest of the mortality; otherwise -1.
+        In that case, the first added state M, which integrates the rest of the mortality, with one
+        for each of its entries; otherwise -1.
     inner
         The channels that its expression reads directly.
     states, tables
         What its expression reads directly: state indices and table names.
     """
 
+    term: DelayTerm
+    first_entry: int
     delay: Node
     mortality: Node
     hazard: int
@@ -63,23 +71,33 @@ class Wiring:
             channel = self.channels[c]
             # A constant delay's survival stays out of its weights, so that rows of `vary` that
             # differ in mortality share them. A density's is in its weights, and its lag here is 0.
-            exposure = apply("multiply", channel.mortality, graph.parameter(POINT_LAG, c))
+            lag = graph.parameter(POINT_LAG, c) if channel.delay.size == 1 else channel.delay
+            exposure = apply("multiply", channel.mortality, lag)
             survival = apply("exp", apply("negative", exposure))
             stored[c] = args[0]
             if channel.hazard >= 0:
                 # exp(-integral from t - T to t) = exp(M(t - T)) / exp(M(t)).
-                growth = apply("exp", graph.state(channel.hazard))
+                growth = apply("exp", graph.state(channel.hazard, channel.mortality.size))
                 stored[c] = apply("multiply", stored[c], growth)
                 survival = apply("divide", survival, growth)
-            total = graph.port(*channel_sum(c))
+            total = graph.port(*channel_sum(c), node.size)
             if present:
-                total = apply(
-                    "add", total, apply("multiply", graph.port(*present_weight(c)), stored[c])
-                )
+                total = apply("add", total, apply("multiply", _present_weights(channel), stored[c]))
             return apply("multiply", survival, total)
 
         connected = graph.rewrite([*self.terms, *roots], rule, lambda node: node.op == "law")
         return connected[len(number) :], stored, connected[: len(number)]
+
+
+def _present_weights(channel: Channel) -> Node:
+    bank, first = present_weight(channel.first_entry)
+    stride = present_weight(channel.first_entry + 1)[1] - first
+    picks = stride * np.arange(channel.delay.size)
+    return graph.take(graph.port(bank, first, int(picks[-1]) + 1), picks)
+
+
+def _unmarked(node: Node) -> Node:
+    return graph.rewrite([node], lambda n, args: args[0] if n.op in graph.MARKS else None)[0]
 
 
 def wire(system: System) -> Wiring:
@@ -87,22 +105,52 @@ def wire(system: System) -> Wiring:
     number = {term: c for c, term in enumerate(terms)}
     hazards: dict[Node, tuple[int, Node]] = {}
     channels = []
-    for term in terms:
+    states = system.size
+    for term, first_entry in zip(terms, graph.starts(terms), strict=True):
         mortality = term.mortality
         read = graph.ordered([term.expression, mortality], graph.is_delayed)
         hazard = -1
         if mortality.depends:
             (baseline,) = graph.substitute([mortality], dict.fromkeys(graph.CLOCKS, BASELINE_TIME))
-            new = (len(system.rates) + len(hazards), apply("subtract", mortality, baseline))
-            hazard, mortality = hazards.setdefault(mortality, new)[0], baseline
+            if mortality not in hazards:
+                hazards[mortality] = states, apply("subtract", mortality, baseline)
+                states += mortality.size
+            hazard, mortality = hazards[mortality][0], baseline
         channels.append(
             Channel(
-                term.delay,
-                graph.rewrite([mortality], lambda n, a: a[0] if n.op in graph.MARKS else None)[0],
+                term,
+                first_entry,
+                term.delay if term.delay.size == 1 else _unmarked(term.delay),
+                _unmarked(mortality),
                 hazard,
                 inner=tuple(number[node] for node in read if graph.is_delayed(node)),
-                states=frozenset(node.value for node in read if node.op == "state"),
+                states=frozenset().union(
+                    *(range(n.index, n.index + n.size) for n in filter(graph.is_state, read))
+                ),
                 tables=frozenset(node.value for node in read if node.op == "table"),
             )
         )
     return Wiring(terms, channels, [rate for _, rate in hazards.values()])
+
+
+def split(system: System, terms: Collection[Node]) -> System:
+    """`system` with a delayed term of its own for each entry of `terms`."""
+
+    def rule(node: Node, args: list[Node]) -> Node | None:
+        if node not in terms:
+            return None
+        return graph.join(
+            graph.delayed(*(graph.take(arg, [i]) if arg.size > 1 else arg for arg in args))
+            for i in range(node.size)
+        )
+
+    def changed(values: Mapping[int, Node]) -> dict[int, Node]:
+        return dict(zip(values, graph.rewrite(values.values(), rule), strict=True))
+
+    return replace(
+        system,
+        rates=tuple(graph.rewrite(system.rates, rule)),
+        output_values=tuple(graph.rewrite(system.output_values, rule)),
+        jumps=tuple(Jump(jump.time, changed(jump.values)) for jump in system.jumps),
+        after_step=changed(system.after_step),
+    )

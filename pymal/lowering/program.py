@@ -5,12 +5,17 @@ from dataclasses import dataclass
 from malcore.instructions import Place
 from malcore.plan import ChannelSettings
 from malcore.program import Bank, Program, Section, channel_value, clock, variant
-from pymal.caching import kept
+from pymal.caching import kept, kept_by_arguments
 from pymal.language.system import System
-from pymal.lowering.assembly import Assignments, assemble, hoistable
-from pymal.lowering.channels import Channel, Wiring, wire
+from pymal.lowering.assembly import IndexTable, Registers, assemble, hoistable
+from pymal.lowering.channels import Channel, Wiring, split, wire
+from pymal.lowering.steps import Assignments
 from pymal.symbolic import graph
 from pymal.symbolic.graph import Node
+
+# A system is unrolled up to this many scalar operations, or this many for each of its nodes.
+_FEW_OPERATIONS = 160
+_SHORT_LOOP = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,54 +26,93 @@ class Lowered:
     ----------
     inputs
         The constant, parameter or table that goes into each of the first registers.
+    arrays
+        The first register of each constant or parameter that is an array. These come next.
     settings
-        For each channel: nesting depth, hazard, and whether the system's rescaling covers it.
+        For each channel: nesting depth, hazards, and whether the system's rescaling covers it.
     unsteady
         The channels that vary before t0 even if the history is constant.
+    divisible
+        The channels with one delay and several mortalities. If that delay is a density, each entry
+        needs its own weights: see `lower_apart`.
+    looped
+        Whether any instruction may act on an array.
     """
 
     program: Program
     inputs: tuple[Node, ...]
+    arrays: dict[Node, int]
     channels: tuple[Channel, ...]
     settings: tuple[ChannelSettings, ...]
     unsteady: tuple[int, ...]
+    divisible: tuple[Channel, ...]
+    looped: bool
 
 
 @kept
 def lower(system: System) -> Lowered:
+    return _lowered(system.scalar if is_small(system) else system, system.noises)
+
+
+@kept_by_arguments(4)
+def lower_apart(system: System, terms: tuple[Node, ...]) -> Lowered:
+    """As `lower`, with a channel for each entry of these delayed terms."""
+    return _lowered(split(system, set(terms)), system.noises)
+
+
+def is_small(system: System) -> bool:
+    """Whether an instruction for each entry is faster than loops."""
+    return not system.shaped or system.operations <= max(
+        _FEW_OPERATIONS, _SHORT_LOOP * len(system.nodes)
+    )
+
+
+def _lowered(system: System, noises: tuple[str, ...]) -> Lowered:
     wiring = wire(system)
     sections = _sections(system, wiring)
     distinct = dict.fromkeys(sections.values())
     nodes = graph.ordered(node for section in distinct for _, node in section)
-    inputs = tuple(node for node in nodes if node.op in ("constant", "parameter", "table"))
-    known = _fixed_places(system, nodes) | {n: (Bank.REGISTERS, i) for i, n in enumerate(inputs)}
+    given = [node for node in nodes if node.op in ("constant", "parameter", "table")]
+    registers, table = Registers(), IndexTable()
+    loaded = {n: registers.take(n.size) for n in sorted(given, key=lambda node: node.size > 1)}
+    known = _fixed_places(noises, nodes) | loaded
+    parameters = registers.end
 
     invariant = hoistable(node for section in distinct for _, node in section)
-    hoisted = [node for node in invariant if node not in known]
-    setup = [((Bank.REGISTERS, len(inputs) + i), node) for i, node in enumerate(hoisted)]
-    persistent = len(inputs) + len(setup)
-    code = {Section.SETUP: assemble(setup, known, persistent)}
+    setup = [(registers.take(node.size), node) for node in invariant if node not in known]
+    persistent = registers.end
+    code = {Section.SETUP: assemble(setup, known, persistent, table)}
     known |= {node: place for place, node in setup}
-    assembled = {section: assemble(section, known, persistent) for section in distinct}
+    assembled = {section: assemble(section, known, persistent, table) for section in distinct}
     code |= {number: assembled[section] for number, section in sections.items()}
 
     program = Program(
         [code[number][0] for number in range(len(code))],
-        states=len(system.rates) + len(wiring.hazard_rates),
-        parameters=len(inputs),
+        states=system.size + sum(rate.size for rate in wiring.hazard_rates),
+        parameters=parameters,
         persistent=persistent,
         registers=max(1, *(registers for _, registers in code.values())),
-        noises=len(system.noises),
+        noises=len(noises),
         channels=len(wiring.channels),
-        outputs=len(system.output_values),
+        outputs=system.output_size,
+        widths=[term.size for term in wiring.terms],
+        indices=table.array,
     )
-    unsteady = tuple(c for c, term in enumerate(wiring.terms) if term.depends & graph.ON_TIME)
-    return Lowered(program, inputs, tuple(wiring.channels), _settings(system, wiring), unsteady)
+    return Lowered(
+        program,
+        inputs=tuple(node for node in loaded if node.size == 1),
+        arrays={node: first for node, (_, first) in loaded.items() if node.size > 1},
+        channels=tuple(wiring.channels),
+        settings=_settings(system, wiring),
+        unsteady=tuple(c for c, term in enumerate(wiring.terms) if term.depends & graph.ON_TIME),
+        divisible=tuple(c for c in wiring.channels if c.delay.size == 1 < c.mortality.size),
+        looped=system.shaped,
+    )
 
 
 def _sections(system: System, wiring: Wiring) -> dict[int, Assignments]:
     def into(bank: int, nodes: list[Node]) -> tuple[tuple[Place, Node], ...]:
-        return tuple(((bank, i), node) for i, node in enumerate(nodes))
+        return tuple(((bank, i), node) for i, node in zip(graph.starts(nodes), nodes, strict=True))
 
     count = len(system.rates) + len(wiring.hazard_rates)
     roots = [*system.drift, *wiring.hazard_rates, *system.rates, *wiring.hazard_rates]
@@ -87,7 +131,7 @@ def _sections(system: System, wiring: Wiring) -> dict[int, Assignments]:
 
     # Between grid points an output reads its delayed terms interpolated, not summed afresh.
     observed: dict[Node, Node] = {
-        term: graph.port(Bank.DELAYED, c) for c, term in enumerate(wiring.terms)
+        c.term: graph.port(Bank.DELAYED, c.first_entry, c.term.size) for c in wiring.channels
     }
     outputs = graph.rewrite(
         system.output_values,
@@ -105,11 +149,16 @@ def _sections(system: System, wiring: Wiring) -> dict[int, Assignments]:
     return sections
 
 
-def _fixed_places(system: System, nodes: list[Node]) -> dict[Node, Place]:
-    places = {graph.noise(name): (Bank.NOISE, i) for i, name in enumerate(system.noises)}
+def _fixed_places(noises: tuple[str, ...], nodes: list[Node]) -> dict[Node, Place]:
+    numbers = {name: i for i, name in enumerate(noises)}
+    places: dict[Node, Place] = {}
     for node in nodes:
         if node.op == "state":
             places[node] = (Bank.STATE, node.value)
+        elif node.op == "noise":
+            found = [numbers[name] for name in graph.noise_names(node)]
+            assert found == list(range(found[0], found[0] + node.size)), "noises that overlap"
+            places[node] = (Bank.NOISE, found[0])
         elif node.op == "time":
             places[node] = clock(inside=node.value.inner)
         elif node.op == "port":
@@ -123,5 +172,5 @@ def _settings(system: System, wiring: Wiring) -> tuple[ChannelSettings, ...]:
     for channel in wiring.channels:
         depth = max((rows[c].depth + 1 for c in channel.inner), default=0)
         rescaled = bool(channel.states & linear) or any(rows[c].rescaled for c in channel.inner)
-        rows.append(ChannelSettings(depth, channel.hazard, rescaled))
+        rows.append(ChannelSettings(depth, channel.hazard, rescaled, channel.mortality.size))
     return tuple(rows)

@@ -31,6 +31,8 @@ class Inputs(NamedTuple):
     ----------
     noises
         Those that are on, with their numbers among the system's.
+    parameters, varied
+        As `Plan` takes them.
     """
 
     noises: dict[str, int]
@@ -38,6 +40,7 @@ class Inputs(NamedTuple):
     parameters: Floats
     tables: dict[str, Floats]
     delays: Delays
+    varied: tuple[NDArray[np.intp], Floats] | None
 
 
 def inputs_for(system: System, lowered: Lowered, rows: Rows, request: Request) -> Inputs:
@@ -61,17 +64,43 @@ def _inputs_of_model(
 def _inputs(system: System, lowered: Lowered, rows: Rows, request: Request) -> Inputs:
     sources, noises = _sources(lowered), {}
     if live := active_noises(system, rows.leaf):
-        noises = {name: number for number, name in enumerate(system.noises) if name in live}
+        on = set(live)
+        noises = {name: number for number, name in enumerate(system.noises) if name in on}
     method = method_for(request.method, live[0] if live else None)
     if rows.changes:
-        size = 16 * rows.count * (len(lowered.inputs) + len(lowered.channels))
+        arrays = (n.size for n in lowered.arrays if graph.is_parameter(n) and rows.touches(n.name))
+        size = 16 * rows.count * (len(lowered.inputs) + len(lowered.channels) + 2 * sum(arrays))
         check_memory(size, lambda: f"{rows.count:,} rows of vary", "Make several calls.")
     delays = delays_for(lowered, rows, request.grid, method.storage.phases, request.direct)
     values = sources.constants + rows.leaves(sources.parameters) + delays.lags
     values.append(baseline_time(request.grid))
     parameters = stacked(values, np.float64).take(sources.order, axis=1)
     tables = {node.name: rows.leaf(node) for node in sources.tables}
-    return Inputs(noises, method, parameters, tables, delays)
+    varied = None
+    if lowered.arrays:
+        parameters, varied = _with_arrays(lowered, rows, parameters)
+    return Inputs(noises, method, parameters, tables, delays, varied)
+
+
+def _with_arrays(
+    lowered: Lowered, rows: Rows, scalars: Floats
+) -> tuple[Floats, tuple[NDArray[np.intp], Floats] | None]:
+    """One row of all the registers, and those that differ between rows with their values."""
+    shared = np.zeros((1, lowered.program.parameters))
+    registers, columns = [], []
+    for first, values in [
+        (0, scalars),
+        *(
+            (first, graph.constant_value(node) if graph.is_constant(node) else rows.leaf(node))
+            for node, first in lowered.arrays.items()
+        ),
+    ]:
+        by_row = np.atleast_2d(values)
+        shared[0, first : first + by_row.shape[1]] = by_row[0]
+        if len(by_row) > 1:
+            registers.append(first + np.arange(by_row.shape[1]))
+            columns.append(by_row)
+    return shared, (np.concatenate(registers), np.hstack(columns)) if columns else None
 
 
 class _Sources(NamedTuple):

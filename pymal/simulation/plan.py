@@ -1,5 +1,6 @@
 """From a request to a plan for the core. All checks happen here, before any work."""
 
+import operator
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -17,8 +18,8 @@ from pymal.errors import LimitError, unknown_name
 from pymal.language.axes import shared_axes
 from pymal.language.system import System, Variable, lay_out
 from pymal.language.tracing import trace
-from pymal.lowering.backend import kernels_of
-from pymal.lowering.program import Lowered, lower
+from pymal.lowering.backend import kernels_of, prefers_blocks
+from pymal.lowering.program import Lowered, lower, lower_apart
 from pymal.parameters.fields import Floats
 from pymal.results.base import Provenance
 from pymal.simulation.grid import Grid, output_times
@@ -29,6 +30,7 @@ from pymal.simulation.request import GUARDS, Request, Resumed
 from pymal.simulation.resources import check_memory
 from pymal.simulation.rows import Rows
 from pymal.simulation.streams import fresh_seed, stream_keys
+from pymal.simulation.weights import terms_to_split
 from pymal.transforms.schedule import with_events
 
 # A block of lanes costs about as much as this many runs taken singly.
@@ -141,11 +143,13 @@ def prepare(request: Request) -> Job:
     traced, system = _systems(request, rows, shapes)
     if start:
         start.check_names(system.states)
-    written = _written(system, request.keep)
+    lowered = lower(system)
+    if lowered.divisible and (terms := terms_to_split(lowered, rows)):
+        lowered = lower_apart(system, terms)
+    written = _written(system, lowered.program.states, request.keep)
     held = len(written.indices) * (runs if request.holds_paths else 1)
     t, ascending = output_times(grid, request.t_eval, first_step, held)
 
-    lowered = lower(system)
     inputs = inputs_for(system, lowered, rows, request)
     if inputs.tables:
         check_tables(lowered, inputs, rows, grid)
@@ -167,6 +171,7 @@ def prepare(request: Request) -> Job:
         list(noises.values()), stream_keys(seed, noises), request.substeps,
         system.nonnegative, GUARDS[request.on_negative], request.stop_on_failure,
         jumps, -1 if system.until is None else system.until, system.rescaling, grid.whole,
+        inputs.varied,
     )  # fmt: skip
     check_memory(plan.worker_bytes, lambda: "The past that the delays reach", "Use a larger dt.")
     order = None if ascending is None else np.argsort(ascending)
@@ -203,8 +208,8 @@ def _systems(
 
 
 @kept_by_arguments(8)
-def _written(system: System, keep: tuple[str, ...] | None) -> Written:
-    offset = lower(system).program.states
+def _written(system: System, offset: int, keep: tuple[str, ...] | None) -> Written:
+    """The core numbers the outputs from `offset` on."""
     shifted = {name: Variable(offset + v.start, v.shape) for name, v in system.outputs.items()}
     everything = {**system.states, **shifted}
     for name in keep or ():
@@ -225,11 +230,13 @@ def _kernel(
     """What steps the runs, in blocks or singly, and roughly the seconds of one of its steps."""
     lanes, method = 1, inputs.method
     if runs >= _FEWEST_RUNS_A_BLOCK * inputs.delays.tree_groups:
-        stored = (
-            method.storage.phases * sum(inputs.delays.lookback_steps)
-            + _VALUES_A_STATE * lowered.program.states
-        )
-        lanes = BLOCK_LANES if stored <= _MOST_VALUES_A_LANE else 1
+        program = lowered.program
+        past = sum(map(operator.mul, inputs.delays.lookback_steps, program.widths))
+        stored = method.storage.phases * past + _VALUES_A_STATE * program.states
+        if stored <= _MOST_VALUES_A_LANE and (
+            not lowered.looped or prefers_blocks(lowered, method.work, runs)
+        ):
+            lanes = BLOCK_LANES
     kernels = kernels_of(lowered, lanes)
     cost = kernels.cost(method.work)
     kernel = kernels.choose(

@@ -81,7 +81,10 @@ class Rows:
         return any(overlap(name, path) for path in self._by_path)
 
     def leaf(self, node: Node) -> Any:
-        """A parameter's number, or its array over the rows; a table's array."""
+        """A parameter's number, or its array over the rows; a table's array.
+
+        An array parameter is flat, after an axis of rows if they differ.
+        """
         if isinstance(node, Table):
             return self._table(node.name)
         assert isinstance(node, Parameter)
@@ -106,6 +109,8 @@ class Rows:
             return None
         name, index = node.name, node.entry
         columns = self._by_path.get(name, {})
+        if node.size > 1:
+            return self._array_column(node, columns)
         if isinstance(column := columns.get(index), np.ndarray):
             return column
         if isinstance(whole := columns.get(None), np.ndarray):
@@ -114,6 +119,21 @@ class Rows:
             # Only other entries of this array vary.
             return np.broadcast_to(leaf_value(self._first, node), self.count)
         return None
+
+    def _array_column(self, node: Parameter, columns: dict[int | None, Any]) -> Floats | None:
+        if not (
+            columns
+            and all(isinstance(column, np.ndarray) for column in columns.values())
+            and sum(overlap(node.name, path) for path in self._by_path) == 1
+        ):
+            return None
+        values = np.empty((self.count, node.size))
+        whole = columns.get(None)
+        values[:] = leaf_value(self._first, node) if whole is None else whole.reshape(values.shape)
+        for index, column in columns.items():
+            if index is not None:
+                values[:, index] = column
+        return values
 
     def _table(self, name: str) -> Any:
         if not self.touches(name):

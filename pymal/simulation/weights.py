@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from malcore.delay import Weights
-from malcore.weights import build_weights, cells_per_step
+from malcore.weights import build_weights, cells_per_step, lag_weights
 from pymal import limits
 from pymal.caching import kept, kept_by_arguments
 from pymal.delays import Constant, Distribution, as_distribution
@@ -18,6 +18,7 @@ from pymal.lowering.channels import BASELINE_TIME, Channel
 from pymal.lowering.program import Lowered
 from pymal.parameters import Component, lookup
 from pymal.parameters.component import hashable
+from pymal.parameters.fields import Floats
 from pymal.simulation.grid import Grid
 from pymal.simulation.resources import check_memory
 from pymal.simulation.rows import Rows
@@ -36,7 +37,7 @@ class Delays(NamedTuple):
     weights, choices
         The distinct weights, and which each row has in each channel: one row, if all are alike.
     lags
-        For each channel, its constant lag, or 0 for a density; an array if rows differ.
+        For each channel, its one constant lag, or else 0; an array if rows differ.
     lookback_steps, lookback_time
         For each channel, how far before t0 its expression is needed, delays in series added up.
     tree_groups
@@ -57,6 +58,15 @@ class Delays(NamedTuple):
 def baseline_time(grid: Grid) -> float:
     """The value of `BASELINE_TIME`: just before the run, and so before any event."""
     return grid.t0 - grid.dt / 2
+
+
+def terms_to_split(lowered: Lowered, rows: Rows) -> tuple[Node, ...]:
+    """The delayed arrays whose entries differ in mortality during a density."""
+    return tuple(
+        channel.term
+        for channel in lowered.divisible
+        if not all(isinstance(delay, float) for delay in _delays_by_row(channel.delay, rows))
+    )
 
 
 def delays_for(lowered: Lowered, rows: Rows, grid: Grid, phases: int, direct: bool) -> Delays:
@@ -92,13 +102,20 @@ def _delays(lowered: Lowered, rows: Rows, grid: Grid, phases: int, direct: bool)
     columns, lags = [], []
     steps, reach, terms = [], [], 0.0
     for channel in lowered.channels:
-        laws, which = _laws(channel, rows, leaf)
-        weights = [_weights(channel, *law, grid.dt, phases, direct) for law in laws]
+        mortality = _mortality(channel, leaf)
+        if channel.delay.size > 1:
+            lag_rows, which = _lags(channel.delay, leaf)
+            weights = [_weights_of_lags(channel, row, grid.dt, phases) for row in lag_rows]
+            lags.append(0.0)
+            reach.append(float(lag_rows.max()))
+        else:
+            laws, which = _laws(channel.delay, mortality, rows)
+            weights = [_weights(channel, *law, grid.dt, phases, direct) for law in laws]
+            lags.append(_by_row([d if isinstance(d, float) else 0.0 for d, _ in laws], which))
+            reach.append(max(d if isinstance(d, float) else d.reach for d, _ in laws))
         columns.append(_by_row([numbers.setdefault(w, len(numbers)) for w in weights], which))
-        lags.append(_by_row([d if isinstance(d, float) else 0.0 for d, _ in laws], which))
         steps.append(max(w.reach for w in weights))
-        reach.append(max(d if isinstance(d, float) else d.reach for d, _ in laws))
-        terms += max(w.terms for w in weights)
+        terms += max(w.terms for w in weights) * channel.term.size / channel.delay.size
     index, groups = stacked(columns, np.int64), 1
     if len(index) > 1 and any(w.has_tree for w in numbers):
         trees = np.where(np.array([w.has_tree for w in numbers])[index], index, -1)
@@ -121,28 +138,49 @@ def stacked(columns: list[Any], dtype: type) -> NDArray[Any]:
     return table
 
 
-def _laws(
-    channel: Channel, rows: Rows, leaf: Callable[[Node], Any]
-) -> tuple[list[tuple[float | Distribution, float]], list[int] | None]:
-    """A channel's distinct (delay, mortality) pairs, and which each row has if they differ."""
+def _mortality(channel: Channel, leaf: Callable[[Node], Any]) -> Any:
+    """The checked mortality that a density's weights take. An array's delay is no density."""
     mortality = _value(channel.mortality, leaf)
     for extreme in (
         (mortality,) if isinstance(mortality, float) else (mortality.min(), mortality.max())
     ):
         check_mortality(channel.mortality, float(extreme))
-    node = channel.delay
-    varies = bool(rows.changes) and any(map(rows.touches, graph.parameter_names([node])))
-    delays: list[float | Distribution]
-    if not varies:
-        delay = _delay(rows.subject(), node)
-        if isinstance(delay, float) or isinstance(mortality, float):
-            return [(delay, 0.0 if isinstance(delay, float) else mortality)], None
-        delays = [delay] * rows.count
-    elif rows.column(node) is not None:
-        delays = leaf(node).tolist()
-        as_distribution(min(delays), describe(node, "delay"))
-    else:
-        delays = [_delay(rows.subject(row), node) for row in range(rows.count)]
+    return mortality if channel.mortality.size == 1 else 0.0
+
+
+def _lags(node: Node, leaf: Callable[[Node], Any]) -> tuple[Floats, list[int] | None]:
+    """The distinct rows of an array of lags, and which each row of ``vary`` has if they differ."""
+    lags = _value(node, leaf)
+    for extreme in (lags.min(), lags.max()):
+        as_distribution(float(extreme), describe(node, "delay"))
+    if lags.ndim == 1:
+        return lags[None], None
+    distinct, which = np.unique(lags, axis=0, return_inverse=True)
+    return distinct, which.ravel().tolist()
+
+
+def _delays_by_row(node: Node, rows: Rows) -> list[float | Distribution]:
+    """One for all rows, unless `vary` touches it."""
+    if not (rows.changes and any(map(rows.touches, graph.parameter_names([node])))):
+        return [_delay(rows.subject(), node)]
+    if (column := rows.column(node)) is None:
+        return [_delay(rows.subject(row), node) for row in range(rows.count)]
+    delays: list[float | Distribution] = column.tolist()
+    as_distribution(float(column.min()), describe(node, "delay"))
+    return delays
+
+
+def _laws(
+    node: Node, mortality: Any, rows: Rows
+) -> tuple[list[tuple[float | Distribution, float]], list[int] | None]:
+    """A channel's distinct (delay, mortality) pairs, and which each row has if they differ."""
+    delays = _delays_by_row(node, rows)
+    if len(delays) == 1:
+        if isinstance(delays[0], float):
+            return [(delays[0], 0.0)], None
+        if isinstance(mortality, float):
+            return [(delays[0], mortality)], None
+        delays *= rows.count
     distinct: dict[tuple[float | Distribution, float], int] = {}
     which = [
         distinct.setdefault((d, 0.0 if isinstance(d, float) else m), len(distinct))
@@ -173,6 +211,14 @@ def _weights(
     if constant:
         return _point_weights(delay, dt, phases)
     return _density_weights(delay, float(mortality), dt, phases, direct)
+
+
+def _weights_of_lags(channel: Channel, lags: Floats, dt: float, phases: int) -> Weights:
+    longest = float(lags.max())
+    _check_reach(channel.delay, longest, dt, density=False)
+    if lags.min() == longest:
+        return _point_weights(longest, dt, phases)
+    return lag_weights(phases, lags / dt)
 
 
 def _in_series(lowered: Lowered, reach: list[Any]) -> list[Any]:

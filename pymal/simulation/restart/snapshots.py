@@ -2,7 +2,7 @@
 
 import functools
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,9 @@ from pymal.parameters.component import values_of
 from pymal.parameters.fields import Floats
 from pymal.simulation.plan import Job
 from pymal.simulation.restart.identity import describe, dynamics_of, signature_of
+from pymal.symbolic import graph
 from pymal.symbolic.graph import Node
+from pymal.symbolic.scalars import entries as entries_of
 
 
 def snapshot_of(job: Job, rows: Floats) -> dict[str, Any]:
@@ -26,6 +28,12 @@ def snapshot_of(job: Job, rows: Floats) -> dict[str, Any]:
         taken, rest = np.split(rest, [int(np.prod(shape))], axis=1)
         return taken.reshape(len(rows), *shape)
 
+    def pasts() -> Iterator[tuple[str, Floats]]:
+        for window, width, entries in _channels(job):
+            past = take(window, job.method.storage.phases, width)
+            for entry, (key, needed) in entries.items():
+                yield key, past[:, window - needed :, :, entry]
+
     objects = {n: column for n, column in job.rows.given.items() if isinstance(column, list)}
     return {
         "t0": job.grid.t0,
@@ -36,61 +44,92 @@ def snapshot_of(job: Job, rows: Floats) -> dict[str, Any]:
         "events": _stored(job.rows.schedule.events if job.rows.schedule else ()),
         "vary": {name: _stored(tuple(column)) for name, column in objects.items()},
         "states": {name: take(*variable.shape) for name, variable in job.system.states.items()},
-        "mortality_integrals": {key: take() for key in _mortalities(job)},
+        "mortality_integrals": {key: kept for key in _mortalities(job) for kept in [take()] if key},
         "streams": {
             name: {"words": take(STREAM_STATE_WORDS).astype(np.uint32), "normal": take()}
             for name in _streams(job)
         },
-        "past": {
-            key: take(window, job.method.storage.phases) for key, window in _windows(job).items()
-        },
+        "past": dict(pasts()),
     }
 
 
 def restored_rows(job: Job, snapshot: Mapping[str, Any]) -> Floats:
     """The inverse of `snapshot_of`. A past that is longer than this version needs will do."""
-    parts = [(snapshot["states"][name], v.shape) for name, v in job.system.states.items()]
-    parts += [(_entry(snapshot["mortality_integrals"], key), ()) for key in _mortalities(job)]
-    for stream in (snapshot["streams"][name] for name in _streams(job)):
-        parts += [(stream["words"], (STREAM_STATE_WORDS,)), (stream["normal"], ())]
-    for key, window in _windows(job).items():
-        past = _entry(snapshot["past"], key)
-        parts.append(
-            (past[:, max(past.shape[1] - window, 0) :], (window, job.method.storage.phases))
-        )
-    for part, shape in parts:
-        if part.shape != (job.plan.runs, *shape):
+    runs, phases = job.plan.runs, job.method.storage.phases
+
+    def checked(part: Floats, *shape: int) -> Floats:
+        if part.shape != (runs, *shape):
             raise FileFormatError(
                 f"solution holds a state or a past of shape {part.shape}, where its run needs "
-                f"{(job.plan.runs, *shape)}: resume it with the version of pymal that made it."
+                f"{(runs, *shape)}: resume it with the version of pymal that made it."
             )
-    rows = np.empty((job.plan.runs, job.plan.snapshot_size))
-    flat = [part.reshape(len(rows), part.size // len(rows)) for part, _ in parts]
+        return part
+
+    parts = [checked(snapshot["states"][name], *v.shape) for name, v in job.system.states.items()]
+    for key in _mortalities(job):
+        parts.append(
+            checked(_entry(snapshot["mortality_integrals"], key)) if key else np.zeros(runs)
+        )
+    used = set(job.system.scalar.noises)
+    for name in _streams(job):
+        if name in used or name in snapshot["streams"]:
+            stream = snapshot["streams"][name]
+            parts += [checked(stream["words"], STREAM_STATE_WORDS), checked(stream["normal"])]
+        else:
+            parts += [np.ones((runs, STREAM_STATE_WORDS)), np.zeros(runs)]
+    for channel, (window, width, entries) in zip(job.lowered.channels, _channels(job), strict=True):
+        # An entry that has no effect may still be divided by, and then multiplied by zero.
+        past = np.ones((runs, window, phases, width))
+        for entry, node in enumerate(entries_of(channel.term)):
+            if node is graph.ZERO:
+                past[..., entry] = 0.0
+        for entry, (key, needed) in entries.items():
+            stored = _entry(snapshot["past"], key)
+            latest = stored[:, max(stored.shape[1] - needed, 0) :]
+            past[:, window - needed :, :, entry] = checked(latest, needed, phases)
+        parts.append(past)
+    rows = np.empty((runs, job.plan.snapshot_size))
+    flat = [part.reshape(runs, part.size // runs) for part in parts]
     return np.concatenate(flat, axis=1, out=rows)
 
 
-def _windows(job: Job) -> dict[str, int]:
-    """The steps of its past that each delayed term needs, in the core's order."""
-    return dict(zip(_keys(job, job.system.delayed_terms), job.plan.windows, strict=True))
+def _channels(job: Job) -> Iterator[tuple[int, int, dict[int, tuple[str, int]]]]:
+    """For each of the core's channels: the steps that it keeps, its width, and for each entry that
+    the equations use, its key and the steps that it needs."""
+    channels, delays = job.lowered.channels, job.inputs.delays
+    terms = (node for channel in channels for node in entries_of(channel.term))
+    keys = _keys(job, terms, set(job.system.scalar.delayed_terms))
+    for c, (channel, window) in enumerate(zip(channels, job.plan.windows, strict=True)):
+        width = channel.term.size
+        needed = [window] * width
+        if channel.delay.size > 1:
+            weights = [delays.weights[i] for i in np.unique(delays.choices[:, c])]
+            needed = np.max([w.reaches or [w.reach] * width for w in weights], axis=0).tolist()
+        own = keys[channel.first_entry : channel.first_entry + width]
+        yield window, width, {i: (key, needed[i]) for i, key in enumerate(own) if key}
 
 
 def _mortalities(job: Job) -> list[str]:
-    """Those that vary in time, in the core's order."""
-    channels = zip(job.lowered.channels, job.system.delayed_terms, strict=True)
-    varying = {channel.hazard: term.mortality for channel, term in channels if channel.hazard >= 0}
-    return _keys(job, (varying[hazard] for hazard in sorted(varying)))
+    """The key of each of the core's hazards; none for an entry that is constant or unused."""
+    varying = {c.hazard: c.term.mortality for c in job.lowered.channels if c.hazard >= 0}
+    nodes = (node for hazard in sorted(varying) for node in entries_of(varying[hazard]))
+    terms = job.system.scalar.delayed_terms
+    return _keys(job, nodes, {term.mortality for term in terms if term.mortality.depends})
 
 
-def _keys(job: Job, nodes: Iterable[Node]) -> list[str]:
+def _keys(job: Job, nodes: Iterable[Node], used: Container[Node]) -> list[str]:
     """Names by meaning, since rearranged equations may list their terms in another order.
 
-    Two spellings of one expression differ by rounding, so each keeps an entry of its own.
+    Two spellings of one expression differ by rounding, so each keeps an entry of its own. A node
+    that is not `used` has the empty name.
     """
     seen: Counter[str] = Counter()
     keys = []
     for node in nodes:
-        signature = signature_of(job.system, node)
-        keys.append(f"{signature}-{seen[signature]}" if seen[signature] else signature)
+        signature = signature_of(job.system.scalar, node) if node in used else ""
+        keys.append(
+            f"{signature}-{seen[signature]}" if signature and seen[signature] else signature
+        )
         seen[signature] += 1
     return keys
 
@@ -106,7 +145,7 @@ def _entry(stored: Mapping[str, Floats], key: str) -> Floats:
 
 
 def _streams(job: Job) -> list[str]:
-    return [name for name in job.system.noises if name in job.noises]
+    return list(job.noises)
 
 
 def _stored(value: Any) -> Any:
