@@ -1,10 +1,13 @@
 """Sizes past which a request is refused at once. docs/limits.md explains each."""
 
-MAX_STATES = 200_000
+MAX_STATES = 2_000_000
 """Scalar states of a model, each group of a vector state counted."""
 
-MAX_OPERATIONS = 2_000_000
-"""Operations built while one model's equations are traced."""
+MAX_ENTRIES = 30_000_000
+"""Entries of any one array in a model's equations."""
+
+MAX_OPERATIONS = 4_000_000
+"""Operations built while one model's equations are traced, or unrolled one group at a time."""
 
 MAX_DELAY_STEPS = 20_000_000
 """Steps that one constant delay may span."""

@@ -140,7 +140,7 @@ def test_tables_of_any_length_share_one_trace():
 )
 def test_equations_see_the_same_values(forcing):
     model, t = Forced(beta=forcing), np.linspace(-20, 20, 161)
-    rates = valuation(model, time=t)(trace(model).rates)
+    rates = valuation(model, time=t)(trace(model).scalar.rates)
     np.testing.assert_allclose(np.squeeze(rates), forcing(t))
 
 

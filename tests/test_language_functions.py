@@ -84,6 +84,12 @@ def assigned(x, m):
     return kept + 2 * out
 
 
+def filled(x):
+    out = np.outer(x, x)
+    np.fill_diagonal(out, -x)
+    return out
+
+
 def masked(x, m):
     mask = x > 0
     mask &= x < 1
@@ -116,7 +122,22 @@ ARRAY_EXPRESSIONS = """
     np.add.reduce(m); np.maximum.reduce(m, axis=1, keepdims=True); np.cumsum(x, dtype=float)
     np.any(m > m.mean(), axis=0); np.all(x > x.min()); (x > x[0]).astype(float)
     np.expand_dims(x, 1); np.average(m, 1, x); np.average(m.T, axis=0, weights=x, keepdims=True)
-    assigned(x, m); masked(x, m)
+    assigned(x, m); masked(x, m); filled(x); np.empty_like(x, shape=(2, 2)).size * x
+    np.array_split(x, 2)[0]; np.split(m, 3, axis=1)[1]; np.hsplit(m, 3)[2]; np.vsplit(m, [1])[1]
+    np.block([[m, x[:, None]], [x, 1]]); np.diagflat(x, 1); np.dstack([m, m.T]); np.atleast_3d(x)
+    np.fliplr(m); np.flipud(m); np.moveaxis(m[None], 0, 2); np.swapaxes(m, 0, 1); m.transpose(1, 0)
+    np.pad(x, 1); np.pad(m, ((1, 0), (0, 2)), constant_values=x[0]); np.pad(x, 2, "edge")
+    np.insert(x, 1, 5); np.insert(m, 0, x, 1); np.take_along_axis(m, np.eye(3, 3, 0, int), 0)
+    np.broadcast_arrays(x, m)[0]; np.meshgrid(x, [1, 2])[0]; m.reshape(9, order="F"); m.diagonal()
+    np.diff(m, axis=0); np.diff(x, 2); np.diff(m, axis=0, prepend=1); np.trace(m); np.var(m, 0)
+    np.inner(m, x); np.vdot(m, m); np.tensordot(m, m); np.tensordot(m, x, (0, 0)); np.kron(m, x)
+    np.tensordot(x, m, 0); np.einsum("ij,j", m, x); np.einsum("ii", m); np.einsum("ii->i", m)
+    np.einsum("i,ij,j->", x, m, x); np.einsum("ij,ij->j", m, m); np.einsum("...j,j", m, x)
+    np.einsum("ij,k->kji", m, [1, 2]); np.stack([m, m.T]) @ m; m @ np.stack([m, m.T]); x @ m[None]
+    np.dot(m, np.stack([m, m.T])); np.subtract.outer(x, x[:2]); np.maximum.accumulate(x)
+    np.cumsum(np.tile(x, 25)); np.cumprod(np.tile(m, (13, 1)), 0); np.max(np.tile(m, 7), 1)
+    np.eye(12, k=1) @ np.tile(x, 4); np.tile(m, 4) @ np.diag(np.tile(x, 4)); x.repeat(2)
+    (getattr(np, "trapezoid", None) or np.trapz)(m, x, axis=0)
 """
 
 
@@ -131,7 +152,7 @@ def test_array_functions(text):
 
 @pytest.mark.parametrize("name", sorted({*functions.FUNCTIONS, *functions.REARRANGING}))
 def test_every_array_function_is_tried(name):
-    assert f"np.{name}(" in ARRAY_EXPRESSIONS
+    assert f"np.{name}(" in ARRAY_EXPRESSIONS or name in ("fill_diagonal", "trapezoid", "trapz")
 
 
 def value_and_slope(function, point, by):

@@ -277,7 +277,7 @@ def added(x, p):
         (lambda x, p: x[:0].max(), "empty"),
         (lambda x, p: p.k[0], "needs a vector"),
         (lambda x, p: np.interp(x, [0, 1], [0, 1]), "np.interp cannot.*Table"),
-        (lambda x, p: np.diff(x, 2), "np.diff takes only.*a, prepend"),
+        (lambda x, p: np.var(x, dtype=float), "np.var takes only.*a, axis"),
         (lambda x, p: np.where(x > 0), "with one argument"),
         (lambda x, p: x + np.ones(3), r"shapes \(2,\) and \(3,\)"),
         (lambda x, p: np.ones((2, 3)) @ x, "inner sizes"),

@@ -28,13 +28,12 @@ REFUSED = {
     "run(Linear(T=np.full(40, 1.9e6)))": "GiB.*larger dt",
     "run(Linear(T=1.9e6), history=np.cos)": "GiB.*larger dt",
     "run(model_of(lambda p, t, s: {'x': pm.delayed(pm.delayed(t, 1e6), 1e6 + 1)}), dt=0.06)": "GiB",
-    "run(Linear(), history=np.ones(10**6))": "1,000,000 scalar states",
-    "run(Linear(a=np.zeros(3 * 10**6)))": "2,000,000 operations",
-    "run(toy(lambda x: np.outer(x, x).sum()), history=np.ones(5000))": "2,000,000 operations",
-    "run(toy(lambda x: np.broadcast_to(x, 10**10).sum()))": "2,000,000 operations",
-    "run(toy(lambda x: pm.noise('w', 10**9).sum()))": "2,000,000 operations",
-    "run(toy(lambda x: np.ones((1500, 1500)) @ x), history=np.ones(1500))": "2,000,000 operations",
-    "run(toy(lambda x: np.ones((1200, 1200)) @ x), history=np.ones(1200))": "2,000,000 operations",
+    "run(Linear(), history=np.ones(3 * 10**6))": "3,000,000 scalar states",
+    "run(Linear(a=np.zeros(3 * 10**6)))": "3,000,000 scalar states",
+    "run(toy(lambda x: np.outer(x, x).sum()), history=np.ones(6000))": "36,000,000 entries",
+    "run(toy(lambda x: np.broadcast_to(x, 10**10).sum()))": "limit is 30,000,000",
+    "run(toy(lambda x: pm.noise('w', 10**9).sum()))": "limit is 30,000,000",
+    "run(toy(lambda x: np.broadcast_to(1.0, (6000, 6000)) @ x), history=np.ones(6000))": "entries",
 }
 
 SCRIPT = """

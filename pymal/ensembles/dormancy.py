@@ -60,14 +60,23 @@ def hidden_stages(system: System, rows: Rows, grid: Grid, watched: Collection[in
 @kept_by_arguments(4, tuple)
 def _suspects(system: System, seen: list[str]) -> tuple[list[Node], list[str]]:
     """The rates without their delays, and the states that the equations' form leaves in doubt."""
+    system = system.scalar if system.small else system
     at_rest = graph.rewrite(system.drift, lambda n, args: args[0] if graph.is_delayed(n) else None)
-    owner = {graph.state(i): name for name, v in system.states.items() for i in v.indices}
+    names = np.array(list(system.states))
+
+    def owners(state: Node) -> Any:
+        return system.owners[state.value : state.value + state.size]
 
     def read_by(rates: list[Node]) -> set[str]:
-        return {owner[node] for node in graph.ordered(rates) if node in owner}
+        states = filter(graph.is_state, graph.ordered(rates))
+        return {name for state in states for name in names[np.unique(owners(state))].tolist()}
 
-    own = {name: [at_rest[i] for i in v.indices] for name, v in system.states.items()}
-    zeros = {state: graph.ZERO for state, name in owner.items() if name in seen}
+    own = {name: [variable.among(at_rest)] for name, variable in system.states.items()}
+    unseen = ~np.isin(names, seen)
+    zeros: dict[Node, Node] = {
+        state: graph.apply("multiply", graph.constants(unseen[owners(state)]), state)
+        for state in filter(graph.is_state, graph.ordered(at_rest))
+    }
     if not read_by(graph.substitute([rate for name in seen for rate in own[name]], zeros)):
         return [], []
     reads, reached = {name: read_by(rates) for name, rates in own.items()}, set(seen)
@@ -81,11 +90,12 @@ class _Rates:
 
     def __init__(self, system: System, at_rest: list[Node], rows: Rows, grid: Grid) -> None:
         self._layout, self._at_rest, self._rows = system.states, at_rest, rows
+        self._owners = system.owners
         shares = np.random.default_rng(0).random(max(_TIMES, rows.count))
         self._times = grid.t0 + (grid.t1 - grid.t0) * shares
 
     def __call__(self, levels: Mapping[str, float]) -> dict[str, Floats]:
-        state = [levels.get(name, _SOME) for name, v in self._layout.items() for _ in v.indices]
+        state = np.array([levels.get(name, _SOME) for name in self._layout])[self._owners]
         values = Valuation(self._parameter, states=state, time=self._times)
         found = values.rows(self._at_rest, self._times.shape)
         found[~np.isfinite(found)] = np.nan
@@ -93,8 +103,8 @@ class _Rates:
 
     def _parameter(self, node: Node) -> Any:
         value = self._rows.leaf(node)
-        by_row = graph.is_parameter(node) and np.ndim(value)
-        return np.resize(value, len(self._times)) if by_row else value
+        by_row = graph.is_parameter(node) and np.ndim(value) > (node.size > 1)
+        return value[np.arange(len(self._times)) % len(value)] if by_row else value
 
 
 def _raised(before: Mapping[str, Floats], after: Mapping[str, Floats]) -> set[str]:

@@ -25,6 +25,7 @@ from pymal.simulation.request import Backend, History, OnNegative, as_request
 from pymal.simulation.rows import Rows
 from pymal.simulation.simulate import described_rows
 from pymal.symbolic import graph
+from pymal.symbolic.calculus import evaluate
 from pymal.symbolic.graph import Node
 from pymal.transforms.watch import ENDED, SINCE, WAIT, with_watch
 
@@ -160,13 +161,23 @@ def _levels(system: System, below: Any, model: Model) -> dict[int, float]:
 def _lags(system: System, rows: Rows, watched: Mapping[int, float]) -> Floats:
     """For each row, the longest total delay between a watched state and the rate of one."""
 
+    # In a large system every group counts as having the longest lag of any.
+    system = system.scalar if system.small else system
+
     @functools.cache
     def reach(delay: Node) -> Any:
+        if delay.size > 1:
+            return np.max(evaluate([delay], rows.leaf)[0], axis=-1)
         count = rows.count if any(map(rows.touches, graph.parameter_names([delay]))) else 1
         return np.array([delay_of(rows.subject(row), delay).reach for row in range(count)])
 
-    roots = [system.rates[index] for index in watched]
-    longest: dict[Node, Any] = {graph.state(index): 0.0 for index in watched}
+    def is_watched(first: int, node: Node) -> bool:
+        return not watched.keys().isdisjoint(range(first, first + node.size))
+
+    placed = zip(graph.starts(system.rates), system.rates, strict=True)
+    roots = [rate for first, rate in placed if is_watched(first, rate)]
+    states = filter(graph.is_state, system.nodes)
+    longest: dict[Node, Any] = {node: 0.0 for node in states if is_watched(node.index, node)}
     for node in graph.ordered(roots):
         if carried := [longest[arg] for arg in node.args if arg in longest]:
             lag = reach(node.delay) if graph.is_delayed(node) else 0.0

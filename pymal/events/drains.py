@@ -15,6 +15,8 @@ from pymal.parameters.fields import Floats
 from pymal.symbolic import graph
 from pymal.symbolic.calculus import Valuation
 from pymal.symbolic.graph import DelayTerm, Node, StateEntry
+from pymal.symbolic.kinds import kinds, one_of_each
+from pymal.symbolic.scalars import Unrolling
 
 _ON_PEOPLE = graph.ON_STATE | graph.ON_PAST
 _LOOK_UPS = ("pick", "search")
@@ -29,12 +31,18 @@ def is_drained(system: System, indices: Sequence[int]) -> bool:
     So E' = x - delayed(x) is drained, while S' = -S * delayed(I) and I' = y * (1 - delayed(I)) are
     not. A state that may be negative counts only if what the term takes has flowed in before.
     """
-    lagged = [index for index in indices if system.drift[index].depends & graph.ON_PAST]
+    if not any(rate.depends & graph.ON_PAST for rate in system.drift):
+        return False
+    tried = list(indices)
+    if not system.small:
+        tried = [tried[k] for k in one_of_each(kinds(system.drift, system.owners)[tried])]
+    drift = Unrolling(system.drift)
+    lagged = [index for index in tried if drift[index].depends & graph.ON_PAST]
     if not lagged:
         return False
     signed = ~np.isin(lagged, system.nonnegative)
     with np.errstate(all="ignore"):
-        trial = _Trial([system.drift[index] for index in lagged], set(indices))
+        trial = _Trial([drift[index] for index in lagged], set(indices))
         for terms in trial.groups():
             drained = trial.empties(terms)
             if (drained & ~signed).any() or (drained.any() and (drained & trial.fed(terms)).any()):

@@ -53,7 +53,7 @@ class _Transfer(TimedEvent):
                     "out would leave a second time, and any moved in would never leave. Move "
                     "people between other states, or write this stage with an exit rate."
                 )
-            values |= dict(zip(indices, np.ravel(value.nodes), strict=True))
+            values[indices.start] = value.node
         return [Jump(time, values) for time in self._starts]
 
 

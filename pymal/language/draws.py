@@ -37,10 +37,7 @@ def frozen_draws(
     if not drew and (named or moved or captured.generators):
         states = _states(captured.generators)
         other = again()
-        drew = _states(captured.generators) != states or (
-            (other.rates, other.output_values, other.flows)
-            != (system.rates, system.output_values, system.flows)
-        )
+        drew = _states(captured.generators) != states or other.form != system.form
         _restore(captured.generators, states)
     if not drew:
         return ""

@@ -10,6 +10,7 @@ from pymal.language.system import System
 from pymal.parameters import lookup
 from pymal.parameters.component import values_of
 from pymal.symbolic import graph
+from pymal.symbolic.computed import ComputedName
 from pymal.symbolic.graph import Node
 
 Stated = Callable[[Model], Mapping[str, tuple[int, ...]]]
@@ -31,8 +32,12 @@ def unasked_groups(
     if len(shapes) != 1 or model.sizes() or _has_vector_parameter(model):
         return "", False
     (shape,) = shapes
-    arrays = list(dict.fromkeys(p.name for p in system.parameters if p.entry is not None))
+    arrays = list(
+        dict.fromkeys(p.name for p in system.parameters if p.entry is not None or p.size > 1)
+    )
     arrays = [name for name in arrays if np.size(lookup(model, name)) > 1]
+    if any(isinstance(name, ComputedName) for name in arrays):
+        return "", False
     if (
         not (given or arrays)
         or len(shape) > 1
@@ -72,6 +77,9 @@ def _has_vector_parameter(model: Model) -> bool:
 
 def _are_copies(system: System, shape: tuple[int, ...]) -> bool:
     """Whether every group has the same equations, and they read no other group."""
+    if not system.small:
+        return all(_keeps_groups_alike(system, node, shape[0]) for node in system.nodes)
+    system = system.scalar
     group: dict[Node, int | None] = {}
     first: dict[Node, Node] = {}
     for variable in system.states.values():
@@ -100,6 +108,20 @@ def _are_copies(system: System, shape: tuple[int, ...]) -> bool:
                 if group[nodes[index]] not in (None, own):
                     return False
     return True
+
+
+def _keeps_groups_alike(system: System, node: Node, groups: int) -> bool:
+    """Whether it is a scalar that reads no one group, or works on all of them entry by entry."""
+    if graph.is_state(node):
+        return any(
+            v.indices == range(node.index, node.index + node.size) for v in system.states.values()
+        )
+    if node.op in ("take", "constant") and node.size > 1:
+        return not graph.single(node).shaped
+    if graph.is_parameter(node) and node.entry is not None:
+        return False
+    mixes = node.op in ("sum", *graph.MOVES, *graph.PRODUCTS)
+    return not mixes and node.size in ((1,) if node.op == "noise" else (1, groups))
 
 
 def _disease_free_has_groups(model: Model, arrays: list[str], stated: Stated) -> bool:

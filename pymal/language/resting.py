@@ -9,7 +9,7 @@ from pymal.language.values import delay_of, valuation
 from pymal.parameters import Component
 from pymal.parameters.fields import Floats
 from pymal.symbolic import graph
-from pymal.symbolic.calculus import Valuation
+from pymal.symbolic.calculus import Valuation, by_entry
 from pymal.symbolic.graph import DelayTerm, Node
 
 TRIALS = 48
@@ -43,7 +43,7 @@ def factored(roots: Sequence[Node]) -> list[Node]:
 def at_rest(
     model: Component, roots: Sequence[Node], states: Floats, times: Floats, growth: float = 0.0
 ) -> Floats:
-    """The `factored` roots, one row each, for each column of `states` and its time.
+    """The `factored` roots, one row an entry, for each column of `states` and its time.
 
     `growth` discounts the past of the states, which tells terms of different lags apart.
     """
@@ -51,6 +51,11 @@ def at_rest(
     def survival(term: DelayTerm, values: Valuation) -> Any:
         (loss,) = values([term.mortality])
         discount = loss + growth if term.expression is _VARYING else loss
-        return delay_of(model, term.delay).laplace(discount)
+        law = delay_of(model, term.delay)
+        if term.size == 1:
+            return law.laplace(discount)
+        distinct, places = np.unique(by_entry(term.mortality, discount), return_inverse=True)
+        found = law.laplace(distinct)[places].reshape(by_entry(term.mortality, discount).shape)
+        return np.broadcast_to(found, (*found.shape[:-1], term.size))
 
     return valuation(model, states=states, time=times, delayed=survival).rows(roots, times.shape)

@@ -9,7 +9,7 @@ is then tried on numbers, so that it does not matter how either is spelt.
 """
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -19,18 +19,21 @@ import numpy as np
 from pymal.caching import kept, kept_by_arguments
 from pymal.delays import Constant
 from pymal.delays.inside import Inside
-from pymal.errors import InputError, ModelError
-from pymal.language.resting import SMALL_TRIALS, TRIALS, at_rest, factored, trials
-from pymal.language.system import System
+from pymal.errors import InputError, LimitError, ModelError
+from pymal.language.resting import SMALL_TRIALS, at_rest, factored, trials
+from pymal.language.system import System, Variable
 from pymal.language.values import delay_of
 from pymal.parameters import Component
 from pymal.parameters.fields import Floats
 from pymal.symbolic import graph
-from pymal.symbolic.graph import ONE, ZERO, Node, apply
+from pymal.symbolic.graph import ONE, ZERO, Node, StateEntry, apply
+from pymal.symbolic.kinds import kinds, one_of_each
+from pymal.symbolic.scalars import Unrolling
 from pymal.symbolic.summands import Summand, summands
 
 _INSIDE = Inside(Constant(0.0))
 _FEW_SUMMANDS = 6
+_MOST_READ_SINGLY = 1_000
 
 
 class _Wait(NamedTuple):
@@ -48,7 +51,7 @@ class Stage:
     Attributes
     ----------
     content
-        What the state must equal.
+        What the state must equal. If it is an array, so many states from `index` on are stages.
     flows
         The summands of its rate, with the loss added back.
     unmatched
@@ -66,7 +69,8 @@ class Stage:
     def checks(self) -> list[Node]:
         """The content, the unmatched sum, and the size against which that is rounding error."""
         sizes = [apply("absolute", node) for node in (*self.flows, *self.unmatched)]
-        return factored([self.content, graph.total(self.unmatched), graph.total(sizes)])
+        checks = factored([self.content, graph.total(self.unmatched), graph.total(sizes)])
+        return [graph.spread(node, self.content.size) for node in checks]
 
     def mean_stay(self, model: Component, size: int) -> float:
         """The mean time for which one who enters is in the stage."""
@@ -81,14 +85,16 @@ class Stage:
 def stages_of(system: System, model: Component, *, uninfected: bool = False) -> dict[int, Stage]:
     """The infected states that are stages with the parameters of `model`, by index.
 
-    With `uninfected`, also the other stages in which a surplus would last for ever.
+    With `uninfected`, also the other stages in which a surplus would last for ever. Unless the
+    system is small or scalar, a stage may cover many groups.
     """
+    system = system.scalar if system.small else system
     readings = _of_infected(system) + _of_uninfected(system) if uninfected else _of_infected(system)
     if not readings:
         return {}
     infected = set(system.infected)
-    states, times = trials(len(system.rates))
-    losses = at_rest(model, [stage.loss for stage in readings], states, times)
+    states, times = trials(system.size)
+    losses = _each_at_rest(model, [stage.loss for stage in readings], states, times)
     readings = [
         stage
         for stage, loss in zip(readings, losses, strict=True)
@@ -99,15 +105,22 @@ def stages_of(system: System, model: Component, *, uninfected: bool = False) -> 
     found: dict[int, Stage] = {}
     delays = dict.fromkeys(wait.delay for stage in readings for wait in stage.waits)
     longest = max((delay_of(model, delay).expectation for delay in delays), default=0.0)
-    values = at_rest(model, checks, states, times, 1 / (longest or 1.0)).reshape(-1, 3, TRIALS)
-    for stage, (content, left, size) in zip(readings, values, strict=True):
+    values = _each_at_rest(model, checks, states, times, 1 / (longest or 1.0))
+    for stage, content, left, size in zip(readings, *(values[i::3] for i in range(3)), strict=True):
         matched = np.abs(left[np.isfinite(size)]) <= 1e-11 * size[np.isfinite(size)]
-        content = content[:SMALL_TRIALS]
+        content = content[:, :SMALL_TRIALS]
         # S' = -F + delayed(F) matches too, but it is what a stage leaves over.
         counts = stage.index in infected or ((content >= 0).all() and content.any())
         if counts and len(matched) and matched.all():
             found.setdefault(stage.index, stage)
     return found
+
+
+def _each_at_rest(
+    model: Component, roots: Sequence[Node], states: Floats, times: Floats, growth: float = 0.0
+) -> list[Floats]:
+    rows = at_rest(model, roots, states, times, growth)
+    return [rows[i : i + root.size] for i, root in zip(graph.starts(roots), roots, strict=True)]
 
 
 def with_contents(system: System, stages: Mapping[int, Stage]) -> System:
@@ -128,6 +141,7 @@ def _with_contents(system: System, stages: Mapping[int, Stage]) -> System:
 
 def shedding(system: System, stages: Mapping[int, Stage], dt: float) -> System:
     """`system`, changed so that a step of `dt` rids each stage of its surplus."""
+    system = system.scalar
     rates = list(system.rates)
     for index, stage in stages.items():
         surplus = apply("subtract", graph.state(index), stage.content)
@@ -146,7 +160,7 @@ def _waits_allow(
             constant = isinstance(delay_of(model, delay), Constant)
         except (InputError, ModelError):  # the shortest of several lags, some of them random
             return False
-        alike = np.allclose(at_rest(model, [mortality], states, times)[0], loss, 1e-12, 0)
+        alike = np.allclose(at_rest(model, [mortality], states, times), loss, 1e-12, 0)
         steady = not (mortality.depends or stage.loss.depends)
         if not ((constant and (alike or steady)) or (alike and not shifted)):
             return False
@@ -155,36 +169,101 @@ def _waits_allow(
 
 @kept
 def _of_infected(system: System) -> list[Stage]:
-    return [stage for index in system.infected for stage in _readings(index, system.drift)]
+    return _of_states(system, system.infected)
 
 
 @kept
 def _of_uninfected(system: System) -> list[Stage]:
-    others = sorted(set(system.nonnegative) - set(system.infected))
-    return [stage for index in others for stage in _readings(index, system.drift)]
+    return _of_states(system, sorted(set(system.nonnegative) - set(system.infected)))
 
 
-def _readings(index: int, rates: Sequence[Node]) -> Iterator[Stage]:
+def _of_states(system: System, indices: Sequence[int]) -> list[Stage]:
+    if not system.shaped:
+        return [
+            s for i in indices for s in _readings(graph.state(i), lambda x: system.drift[x.index])
+        ]
+
+    def rate_of(state: StateEntry) -> Node:
+        return Variable(state.index, (state.size,)).among(system.drift)
+
+    found: list[Stage] = []
+    singly: list[int] = []
+    wanted = set(indices)
+    for variable in system.states.values():
+        own = variable.symbol().node
+        assert graph.is_state(own)
+        if variable.start not in wanted or not (rate := rate_of(own)).depends & graph.ON_PAST:
+            continue
+        if _hides_flows(rate):
+            singly += variable.indices
+        else:
+            found += _readings(own, rate_of)
+    return found + _read_singly(system, singly)
+
+
+def _hides_flows(rate: Node) -> bool:
+    """Whether only its single entries show what is delayed, and by how much."""
+    amounts = [part.amount for part in summands(Summand(1, ONE, rate))]
+    lagged = graph.ordered(filter(_only_lagged, amounts))
+    return any(graph.is_delayed(node) and node.delay.size > 1 for node in lagged) or any(
+        amount.depends & graph.ON_PAST
+        and amount.op in ("sum", "where", *graph.MOVES, *graph.PRODUCTS)
+        for amount in amounts
+    )
+
+
+def _read_singly(system: System, indices: list[int]) -> list[Stage]:
+    """The readings of states one by one. A kind of equation is skipped if its first has none."""
+    if not indices:
+        return []
+
+    def holds_no_flow(node: Node) -> bool:
+        return node.op in ("sum", *graph.PRODUCTS) and not node.depends & graph.ON_PAST
+
+    rates = Unrolling(system.drift, holds_no_flow)
+
+    def readings(index: int) -> list[Stage]:
+        return list(_readings(graph.state(index), lambda state: rates[state.index]))
+
+    kind = kinds(system.drift, system.owners)[indices]
+    try:
+        likely = [kind[k] for k in _spread(one_of_each(kind)) if readings(indices[k])]
+        chosen = np.array(indices)[np.isin(kind, likely)].tolist()
+        return [stage for index in _spread(chosen) for stage in readings(index)]
+    except LimitError:
+        return []
+
+
+def _spread(indices: list[int]) -> list[int]:
+    return indices[:: len(indices) // (_MOST_READ_SINGLY + 1) + 1]
+
+
+def _readings(own: Node, rate_of: Callable[[StateEntry], Node]) -> Iterator[Stage]:
     """The state as a stage by itself, and then as the rest of one that began in other states."""
-    if not rates[index].depends & graph.ON_PAST:
+    assert graph.is_state(own)
+    if not (rate := rate_of(own)).depends & graph.ON_PAST:
         return
-    own, parts = graph.state(index), summands(Summand(1, ONE, rates[index]))
-    yield from _with_each_loss(index, [], parts)
-    earlier = [p.amount for p in parts if p.sign > 0 and graph.is_state(p.amount) and not p.marked]
-    feeders = {
-        state: summands(Summand(1, ONE, rates[state.index]))
-        for state in earlier[:_FEW_SUMMANDS]
-        if state is not own and rates[state.index].depends & graph.ON_PAST
+    parts = summands(Summand(1, ONE, rate))
+    yield from _with_each_loss(own, [], parts)
+    gains = (part.amount for part in parts if part.sign > 0 and not part.marked)
+    earlier = list(filter(graph.is_state, gains))[:_FEW_SUMMANDS]
+    feeders: dict[Node, list[Summand]] = {
+        state: summands(Summand(1, ONE, rate))
+        for state in earlier
+        if state is not own
+        and state.size == own.size
+        and (rate := rate_of(state)).depends & graph.ON_PAST
+        and not (rate.size > 1 and _hides_flows(rate))
     }
     together = [part for group in feeders.values() for part in group]
     if feeders and not any(part.amount is own and not part.marked for part in together):
-        yield from _with_each_loss(index, list(feeders), parts + together)
+        yield from _with_each_loss(own, list(feeders), parts + together)
 
 
-def _with_each_loss(index: int, others: list[Node], parts: list[Summand]) -> Iterator[Stage]:
+def _with_each_loss(own: StateEntry, others: list[Node], parts: list[Summand]) -> Iterator[Stage]:
     """A stage for each death rate that the summands of its rate suggest."""
-    members = [graph.state(index), *others]
-    losses = [p for p in parts if p.amount is members[0] and p.sign < 0 and not p.marked]
+    members = [own, *others]
+    losses = [p for p in parts if p.amount is own and p.sign < 0 and not p.marked]
     flows = [p for p in parts if p not in losses and (p.marked or p.amount not in others)]
     one_way = len({part.sign for part in flows}) == 1
     if len(flows) < 2 or (one_way and len(flows) > _FEW_SUMMANDS):
@@ -193,8 +272,10 @@ def _with_each_loss(index: int, others: list[Node], parts: list[Summand]) -> Ite
     all_new = bool(gains) and all(part.marked or _holds_mark(part.amount) for part in gains)
     mortalities = [part.amount.mortality for part in flows if graph.is_delayed(part.amount)]
     for loss in dict.fromkeys([graph.total([part.factor for part in losses]), *mortalities[-2:]]):
-        if stage := _stage(index, loss, [*parts, *(Summand(1, loss, x) for x in members)], all_new):
-            yield replace(stage, content=apply("subtract", stage.content, graph.total(others)))
+        dying = (Summand(1, loss, member) for member in members)
+        if stage := _stage(own.index, loss, [*parts, *dying], all_new):
+            content = apply("subtract", stage.content, graph.total(others))
+            yield replace(stage, content=graph.spread(content, own.size))
 
 
 @kept

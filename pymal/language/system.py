@@ -8,12 +8,15 @@ from itertools import chain
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymal.symbolic import graph
 from pymal.symbolic.graph import DelayTerm, Node, Parameter
 from pymal.symbolic.scalars import all_entries, entries, operations
 from pymal.symbolic.symbol import Symbol, as_symbol
 from pymal.symbolic.timed import timed_parts
+
+_FEW_OPERATIONS = 2_000
 
 
 class Variable(NamedTuple):
@@ -28,7 +31,12 @@ class Variable(NamedTuple):
 
     def symbol(self) -> Symbol:
         """The state at this place, as equations see it."""
-        return as_symbol([graph.state(index) for index in self.indices]).reshape(self.shape)
+        return Symbol(graph.state(self.start, len(self.indices)), self.shape)
+
+    def among(self, nodes: Sequence[Node]) -> Node:
+        """Its entries of `nodes`, which lie end to end, such as a system's rates."""
+        picks = np.arange(self.start, self.indices.stop)
+        return graph.gather(nodes, np.array(graph.starts(nodes)), picks)
 
 
 class Jump(NamedTuple):
@@ -143,6 +151,11 @@ class System:
         return operations(self._roots)
 
     @property
+    def small(self) -> bool:
+        """Whether `scalar` takes no time worth saving."""
+        return not self.shaped or self.operations <= _FEW_OPERATIONS
+
+    @property
     def scalar(self) -> "System":
         """The same system with no arrays in it. It costs time in proportion to `operations`."""
         return self._unrolled if self.shaped else self
@@ -208,6 +221,26 @@ class System:
     def labels(self) -> list[str]:
         return labels(self.states)
 
+    def label(self, index: int) -> str:
+        """One of `labels`, without making the others."""
+        name, variable = next(item for item in self.states.items() if index in item[1].indices)
+        entry = np.unravel_index(index - variable.start, variable.shape)
+        return name + (str(list(map(int, entry))) if entry else "")
+
+    @cached_property
+    def owners(self) -> NDArray[np.intp]:
+        """For each scalar state, the position in `states` of the one that it is part of."""
+        sizes = [len(variable.indices) for variable in self.states.values()]
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    @cached_property
+    def form(self) -> tuple[Any, ...]:
+        """Equal for systems whose graphs are written alike, though they share no node."""
+        roots = [*self._roots, *chain(*self.flows)]
+        place = {node: i for i, node in enumerate(graph.ordered(roots))}
+        nodes = [(n.op, n.size, _plain_value(n), *map(place.get, n.args)) for n in place]
+        return *nodes, *map(place.get, roots), *self.states.items(), *self.outputs.items()
+
     def with_states(self, rates: Mapping[str, Any]) -> Self:
         """A system with more states, placed after the others, from their rates by name.
 
@@ -231,5 +264,11 @@ class System:
         }
 
 
+def _plain_value(node: Node) -> Any:
+    if graph.is_parameter(node):
+        return str(node.name), node.entry
+    return repr(node.value) if graph.is_law(node) else node.value
+
+
 def flatten(symbols: Iterable[Symbol]) -> tuple[Node, ...]:
-    return tuple(node for symbol in symbols for node in symbol.nodes.flat)
+    return tuple(symbol.node for symbol in symbols if symbol.size)

@@ -1,5 +1,6 @@
 """The terms that the language adds to NumPy's functions."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from pymal.parameters.component import walk
 from pymal.symbolic import graph
 from pymal.symbolic.graph import Node
 from pymal.symbolic.notes import note
-from pymal.symbolic.symbol import Symbol, as_symbol, check_size, elementwise
+from pymal.symbolic.scalars import plainly
+from pymal.symbolic.symbol import Symbol, as_symbol, broadcast, check_size
 
 
 class Marks(tuple[Node, ...]):
@@ -31,7 +33,31 @@ def delayed(expression: Any, delay: Any, mortality: Any = 0) -> Any:
         The rate of loss while waiting. If it varies in time, the survival is exp(-its integral
         from t - T to t).
     """
-    return elementwise(_delayed, expression, _as_delay(delay), mortality)
+    (inner, lag, loss), shape = broadcast(expression, _as_delay(delay), mortality)
+    inner, lag, loss = _checked(inner, graph.single(lag), loss)
+    size = math.prod(shape)
+    if lag.size <= 1 or not any(map(_may_be_law, graph.ordered([lag], _is_computed))):
+        return Symbol(graph.spread(graph.delayed(inner, lag, loss), size), shape)
+    # An array of delays holds only numbers, so each distribution gets a term of its own.
+    groups: dict[Node, list[int]] = {}
+    for index in range(size):
+        groups.setdefault(graph.entry(lag, index), []).append(index)
+    inner, loss = graph.spread(inner, size), graph.spread(loss, size)
+    terms = (
+        graph.delayed(graph.take(inner, own), law, graph.take(loss, own))
+        for law, own in groups.items()
+    )
+    order = np.argsort(np.concatenate(list(groups.values())))
+    return Symbol(graph.take(graph.join(terms), order), shape)
+
+
+def _is_computed(node: Node) -> bool:
+    return node.op not in graph.MOVES
+
+
+def _may_be_law(node: Node) -> bool:
+    whole = graph.is_parameter(node) and node.entry is None and node.size == 1
+    return whole or graph.is_law(node)
 
 
 def _as_delay(delay: Any) -> Any:
@@ -45,13 +71,20 @@ def _as_delay(delay: Any) -> Any:
     symbols = {name: v for name, v in walk(distribution) if isinstance(v, Symbol)}
     if not symbols:
         return Symbol(graph.law(distribution, {}))
-    return elementwise(
-        lambda *nodes: graph.law(distribution, dict(zip(symbols, nodes, strict=True))),
-        *symbols.values(),
+    nodes, shape = broadcast(*symbols.values())
+    laws = (
+        graph.law(
+            distribution,
+            {n: graph.entry(x, i % x.size) for n, x in zip(symbols, nodes, strict=True)},
+        )
+        for i in range(math.prod(shape))
     )
+    return Symbol(graph.join(laws), shape)
 
 
-def _delayed(expression: Node, delay: Node, mortality: Node) -> Node:
+def _checked(expression: Node, delay: Node, mortality: Node) -> tuple[Node, Node, Node]:
+    expression, delay = plainly(expression, graph.ON_NOISE), plainly(delay, ~0)
+    mortality = plainly(mortality, ~graph.ON_ANY_TIME)
     if (expression.depends | delay.depends | mortality.depends) & graph.ON_NOISE:
         raise ModelError(
             "pm.delayed cannot hold pm.noise: white noise has no past value. Delay the rest, and "
@@ -65,11 +98,14 @@ def _delayed(expression: Node, delay: Node, mortality: Node) -> Node:
             "only: model the waiting stage as states of its own instead."
         )
     for name, node in (("delay", delay), ("mortality", mortality)):
-        if graph.is_constant(node) and not 0 <= node.value < np.inf:
-            raise InputError(
-                f"pm.delayed got {name} = {node.value!r}: give a finite value that is not negative."
-            )
-    return graph.delayed(expression, delay, mortality)
+        for part in filter(graph.is_constant, graph.ordered([node], _is_computed)):
+            values = np.atleast_1d(graph.constant_value(part))
+            if len(wrong := values[~((values >= 0) & (values < np.inf))]) and node.op != "take":
+                raise InputError(
+                    f"pm.delayed got {name} = {float(wrong[0])!r}: give a finite value that is not "
+                    "negative."
+                )
+    return expression, delay, mortality
 
 
 def time_varying_delay(delay: Node) -> ModelError:
@@ -94,12 +130,13 @@ def noise(name: str, size: int | None = None) -> Any:
     if not isinstance(size, int | np.integer) or size < 1:
         raise ModelError(f"pm.noise got size = {size!r}: give an int of at least 1.")
     check_size(size)
-    return as_symbol([graph.noise(f"{name}[{group}]") for group in range(size)])
+    return Symbol(graph.noises(name, int(size)), (int(size),))
 
 
 def infection(expression: Any) -> Any:
     """Mark `expression` as new infections, for R0. Its value is unchanged."""
-    return elementwise(graph.infection, expression)
+    symbol = as_symbol(expression)
+    return Symbol(graph.infection(symbol.node), symbol.shape)
 
 
 def flow(name: str, expression: Any) -> Any:
@@ -110,6 +147,8 @@ def flow(name: str, expression: Any) -> Any:
     if not isinstance(name, str):
         raise ModelError(f"pm.flow got the name {name!r}: give a string, such as 'cases'.")
     symbol = as_symbol(expression)
-    marked = [graph.flow(node, name, symbol.shape, i) for i, node in enumerate(symbol.nodes.flat)]
-    note(Marks(marked))
-    return as_symbol(marked).reshape(symbol.shape)
+    if not symbol.size:
+        return symbol
+    marked = graph.flow(symbol.node, name, symbol.shape)
+    note(Marks([marked]))
+    return Symbol(marked, symbol.shape)

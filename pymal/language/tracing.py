@@ -4,6 +4,7 @@ import contextlib
 import math
 import traceback
 from collections.abc import Callable, Hashable, Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,12 +19,15 @@ from pymal.language.captured import Captured
 from pymal.language.draws import frozen_draws, global_generators
 from pymal.language.groups import unasked_groups
 from pymal.language.model import Model, State
+from pymal.language.recipes import Retracing
 from pymal.language.system import System, Variable, flatten, lay_out
 from pymal.language.terms import Marks
 from pymal.parameters import Component, lookup
 from pymal.parameters.component import hashable, values_of, walk
 from pymal.symbolic import graph
-from pymal.symbolic.notes import taking_notes
+from pymal.symbolic.computed import present_lending, varying_operand
+from pymal.symbolic.notes import note, taking_notes
+from pymal.symbolic.scalars import plainly
 from pymal.symbolic.symbol import LOOKUP_ADVICE, Symbol, as_symbol, check_size, counting_nodes
 
 Shapes = Mapping[str, tuple[int, ...]]
@@ -34,6 +38,7 @@ class _Traced(NamedTuple):
 
     system: System
     captured: Captured
+    recipe: Retracing
     warnings: list[str]
     forcings: list[str]
     groups_warning: str
@@ -41,6 +46,7 @@ class _Traced(NamedTuple):
 
 
 _systems = Cache[_Traced](64)
+_SIGNS_OF_OBJECTS = ("not supported for the input types", "from dtype('O')")
 # What NumPy, pandas, polars and dicts say of an index that is a symbol.
 _SIGNS_OF_LOOKUP = (
     "only integers, slices", "arrays used as indices", "unhashable type: 'Symbol'", "<symbol of",
@@ -58,7 +64,7 @@ def trace(model: Model, shapes: Shapes | None = None, *, of_history: bool = Fals
     known = state_shapes(model, shapes)
     key = (structure(model), tuple(model.states), frozenset(known.items()))
     entry = _systems.get(key)
-    if entry is None or entry.captured.changed():
+    if entry is None or entry.captured.changed() or not entry.recipe.fits(model):
         entry = _systems.put(key, _examined(model, known))
     for message in entry.warnings:
         warn(message)
@@ -74,7 +80,7 @@ def trace(model: Model, shapes: Shapes | None = None, *, of_history: bool = Fals
 def _examined(model: Model, known: Shapes) -> _Traced:
     title = type(model).__name__
     before = global_generators()
-    system, called = _trace(model, known)
+    system, recipe, called = _trace(model, known)
     check_others(model, system)
     captured = Captured(model)
     parts = [part for forcing in called for part in (forcing, *dict(walk(forcing)).values())]
@@ -84,7 +90,8 @@ def _examined(model: Model, known: Shapes) -> _Traced:
     ]
     groups = unasked_groups(model, system, known, _stated_shapes)
     forcings = [name for name, v in walk(model) if model.time_unit and isinstance(v, Forcing)]
-    return _Traced(system, captured, list(dict.fromkeys(filter(None, warnings))), forcings, *groups)
+    distinct = list(dict.fromkeys(filter(None, warnings)))
+    return _Traced(system, captured, recipe, distinct, forcings, *groups)
 
 
 def check_model(model: object) -> None:
@@ -120,7 +127,7 @@ def symbolic(value: Any, path: str = "") -> Any:
         return Symbol(graph.parameter(path))
     if isinstance(value, np.ndarray):
         check_size(value.size)
-        return as_symbol([graph.parameter(path, i) for i in range(value.size)]).reshape(value.shape)
+        return Symbol(graph.array_parameter(path, value.size), value.shape)
     prefix = f"{path}." if path else ""
     if isinstance(value, tuple):
         entries = tuple(symbolic(entry, f"{prefix}{i}") for i, entry in enumerate(value))
@@ -147,17 +154,24 @@ def trace_afresh(model: Model, known: Shapes) -> System:
     return _trace(model, known)[0]
 
 
-def _trace(model: Model, known: Shapes) -> tuple[System, list[Forcing]]:
+def _trace(model: Model, known: Shapes) -> tuple[System, Retracing, list[Forcing]]:
     """Also gives the forcings that the equations call themselves."""
-    title = type(model).__name__
     _check_names(model, known)
     stated = _stated_shapes(model)
     shapes = {name: known.get(name, stated.get(name, ())) for name in model.states}
+    recipe = Retracing(model, partial(_system, shapes))
+    with taking_notes() as called:
+        system = recipe.first(model)
+    return system, recipe, [forcing for forcing in called if isinstance(forcing, Forcing)]
+
+
+def _system(shapes: Shapes, model: Model) -> System:
+    title = type(model).__name__
     with taking_notes() as notes:
         layout, rates = _rates(model, shapes)
     # A scalar state whose rate is a vector is a vector: widen it and trace again.
     while wider := {n: r.shape for n, r in rates.items() if r.shape and not shapes[n]}:
-        shapes |= wider
+        shapes = {**shapes, **wider}
         with taking_notes() as notes:
             layout, rates = _rates(model, shapes)
     for name, rate in rates.items():
@@ -172,12 +186,13 @@ def _trace(model: Model, known: Shapes) -> tuple[System, list[Forcing]]:
     for name, value in outputs.items():
         if name in layout:
             raise ModelError(f"{title}: the output {name!r} is also a state. Rename the output.")
-        if any(node.depends & graph.ON_NOISE for node in value.nodes.flat):
+        outputs[name] = Symbol(plainly(value.node, graph.ON_NOISE), value.shape)
+        if outputs[name].node.depends & graph.ON_NOISE:
             raise ModelError(
                 f"{title}: the output {name!r} holds pm.noise, which has no value at an instant. "
                 "Leave the noise out."
             )
-    flat_rates = flatten(Symbol(np.broadcast_to(rates[n].nodes, shapes[n])) for n in layout)
+    flat_rates = tuple(rates[name].spread(shapes[name]) for name in layout)
     system = System(
         states=layout,
         rates=flat_rates,
@@ -185,11 +200,13 @@ def _trace(model: Model, known: Shapes) -> tuple[System, list[Forcing]]:
         output_values=flatten(outputs.values()),
         flows=tuple(dict.fromkeys(n for n in notes if isinstance(n, Marks) and n)),
         infected=tuple(index for name in model.infected for index in layout[name].indices),
-        nonnegative=tuple(range(len(flat_rates))) if model.nonnegative else (),
+        nonnegative=tuple(range(sum(rate.size for rate in flat_rates)))
+        if model.nonnegative
+        else (),
     )
-    check_size(len(system.nodes))
-    check_linear_in_noise(system, title)
-    return system, [subject for subject in notes if isinstance(subject, Forcing)]
+    for subject in notes:
+        note(subject)
+    return linear_in_noise(system, title)
 
 
 def _stated_shapes(model: Model) -> Shapes:
@@ -243,6 +260,7 @@ def explaining_errors(where: str) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
+        _refuse_varying_operand(error)
         frames = traceback.walk_tb(error.__traceback__)
         modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
         if isinstance(error, ModelError) and any(m.startswith("scipy.stats") for m in modules):
@@ -257,7 +275,8 @@ def explaining_errors(where: str) -> Iterator[None]:
             "of different lengths. Start from np.zeros_like(state.x), or build it with np.stack."
         ) from error
     except Exception as error:  # pandas has a class of its own
-        if isinstance(error, TypeError) and "not supported for the input types" in str(error):
+        _refuse_varying_operand(error)
+        if isinstance(error, TypeError) and any(sign in str(error) for sign in _SIGNS_OF_OBJECTS):
             raise ModelError(
                 f"{where} gives a function an array that it cannot take. Build a vector of states "
                 "or parameters with np.stack, not np.array."
@@ -267,6 +286,14 @@ def explaining_errors(where: str) -> Iterator[None]:
         raise ModelError(
             f"{where} looks up an entry by something that is not a whole number. {LOOKUP_ADVICE}"
         ) from error
+
+
+def _refuse_varying_operand(error: Exception) -> None:
+    """If SciPy failed on a symbol that it could not be given numbers for."""
+    record, frames = present_lending(), traceback.walk_tb(error.__traceback__)
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
+    if record and record.refused and any(module.startswith("scipy.") for module in modules):
+        raise varying_operand(record.refused) from error
 
 
 def _run(
@@ -281,17 +308,29 @@ def _run(
     return {name: as_symbol(value) for name, value in returned.items()}
 
 
-def check_linear_in_noise(system: System, title: str) -> None:
-    for node in system.nodes:
-        noisy = [bool(arg.depends & graph.ON_NOISE) for arg in node.args]
-        linear = (
-            node.op in ("add", "subtract", "negative", *graph.MARKS)
-            or (node.op == "multiply" and not all(noisy))
-            or (node.op == "divide" and not noisy[1])
-            or (node.op == "where" and not noisy[0])
+def linear_in_noise(system: System, title: str) -> System:
+    """`system`, checked. It is unrolled if only its single entries show how noise enters."""
+    processes = sum(node.size for node in system.nodes if node.op == "noise")
+    if not processes:
+        return system
+    fault = next((node for node in system.nodes if not _is_linear_in_noise(node)), None)
+    if system.shaped and (fault or processes > len(system.noises)):
+        with contextlib.suppress(*[LimitError] if fault else []):
+            return linear_in_noise(system.scalar, title)
+    if fault:
+        raise ModelError(
+            f"{title}.equations applies {fault.op} to pm.noise, but equations must be linear in "
+            "the noise: write drift + intensity * pm.noise(name)."
         )
-        if any(noisy) and not linear:
-            raise ModelError(
-                f"{title}.equations applies {node.op} to pm.noise, but equations must be linear in "
-                "the noise: write drift + intensity * pm.noise(name)."
-            )
+    return system
+
+
+def _is_linear_in_noise(node: graph.Node) -> bool:
+    noisy = [bool(arg.depends & graph.ON_NOISE) for arg in node.args]
+    return (
+        not any(noisy)
+        or node.op in ("add", "subtract", "negative", "sum", *graph.MARKS, *graph.MOVES)
+        or (node.op in ("multiply", *graph.PRODUCTS) and not all(noisy))
+        or (node.op == "divide" and not noisy[1])
+        or (node.op == "where" and not noisy[0])
+    )

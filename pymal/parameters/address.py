@@ -14,6 +14,7 @@ import numpy as np
 
 from pymal.errors import InputError, UnknownNameError, unknown_name
 from pymal.parameters.fields import as_number, as_numbers
+from pymal.symbolic.computed import ComputedName
 
 _ENTRY = re.compile(r"(.+)\[ *(\d+(?: *, *\d+)*) *\]")
 
@@ -129,6 +130,8 @@ def lookup(owner: Addressable, name: str) -> Any:
     """The parameter or entry with this name. A SciPy distribution comes in pymal's wrapper."""
     if name in owner._values:
         return owner._values[name]
+    if isinstance(name, ComputedName):
+        return name.value(owner)
     address = parse(name)
     value: Any = owner
     try:

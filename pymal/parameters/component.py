@@ -4,14 +4,17 @@ import inspect
 import operator
 import unicodedata
 from collections.abc import Hashable, Iterator, Mapping
-from typing import Any, ClassVar, NoReturn, Self, dataclass_transform
+from typing import Annotated, Any, ClassVar, NoReturn, Self, dataclass_transform
 
 import numpy as np
 
 from pymal.caching import kept
 from pymal.errors import InputError, InputTypeError, ModelError
+from pymal.fingerprint import digest
 from pymal.parameters.address import Addressable, changed_parameters, children, unknown_address
-from pymal.parameters.fields import Field, Floats, as_number, as_numbers, declared_fields
+from pymal.parameters.fields import Convert, Field, Floats, as_number, as_numbers, declared_fields
+from pymal.symbolic.frozen import Frozen, Pattern, canonical, is_sparse
+from pymal.symbolic.sparse import SparseSymbol
 from pymal.symbolic.symbol import Symbol
 
 _REQUIRED = inspect.Parameter.empty
@@ -106,7 +109,7 @@ class Component(Addressable):
         value = self._values[name] = _checked(name, field, given)
         # A SciPy distribution reads back as the object that the user gave.
         foreign = isinstance(value, Component) and value._opaque
-        self.__dict__[name] = given if foreign else value
+        self.__dict__[name] = given if foreign else _as_read(value)
 
     def validate(self) -> None:
         """Override to check parameters against each other; raise ValueError if they conflict."""
@@ -155,6 +158,9 @@ class Component(Addressable):
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
         self.__dict__.update(state)
+        self.__dict__.update(
+            {n: v.matrix() for n, v in state["_values"].items() if type(v) is Sparse}
+        )
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(
@@ -177,6 +183,65 @@ class Component(Addressable):
     def __repr__(self) -> str:
         shown = (f"{name}={_shown(value)}" for name, value in values_of(self).items())
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _positions(name: str, value: Any) -> Frozen:
+    if not isinstance(value, Frozen):
+        raise InputTypeError(f"{name} is part of a sparse matrix's pattern: give a whole matrix.")
+    return value
+
+
+class Sparse(Component):
+    """A ``scipy.sparse`` matrix as a parameter. Its `data` can vary, but not its pattern."""
+
+    data: Annotated[Any, Convert(as_numbers)]
+    indices: Annotated[Any, Convert(_positions)]
+    indptr: Annotated[Any, Convert(_positions)]
+    columns: int
+
+    @classmethod
+    def of(cls, name: str, given: Any) -> "Sparse":
+        matrix = canonical(given)
+        indptr, indices, columns = Pattern.of(matrix)
+        data = as_numbers(f"{name}.data", matrix.data)
+        return cls(data=data, indices=indices, indptr=indptr, columns=columns)
+
+    @property
+    def _pattern(self) -> Pattern:
+        return Pattern(self.indptr, self.indices, self.columns)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._pattern.rows, self.columns
+
+    def validate(self) -> None:
+        if self.data.shape != self.indices.array.shape:
+            raise InputError(
+                f"A sparse matrix with {len(self.indices.array)} entries got data of shape "
+                f"{self.data.shape}: give one value an entry, or a whole matrix."
+            )
+
+    def matrix(self) -> Any:
+        """A read-only ``csr_array``."""
+        matrix = self._pattern.matrix(self.data)
+        matrix.has_canonical_format = True
+        for part in (matrix.data, matrix.indices, matrix.indptr):
+            part.flags.writeable = False
+        return matrix
+
+    def _in_equations(self, t: Symbol) -> Any:
+        return SparseSymbol(self._pattern, self.data)
+
+    def _extremes(self) -> Floats | None:
+        return np.array([self.data.min(), self.data.max()]) if self.data.size else None
+
+    def __repr__(self) -> str:
+        places = digest(self.indptr.array, self.indices.array)
+        return f"<sparse matrix of shape {self.shape}, {self.data.size} entries, pattern {places}>"
+
+
+def _as_read(value: Any) -> Any:
+    return value.matrix() if isinstance(value, Sparse) else value
 
 
 def values_of(component: Component) -> dict[str, Any]:
@@ -220,6 +285,9 @@ def hashable(value: Any) -> Hashable:
         return value.shape, value.tobytes()
     if isinstance(value, tuple):
         return tuple(map(hashable, value))
+    if is_sparse(value):
+        entries = value.tocoo()
+        return value.shape, hashable((entries.row, entries.col, entries.data))
     return value if isinstance(value, Hashable) else id(value)
 
 
@@ -232,12 +300,16 @@ def _checked(name: str, field: Field, value: Any) -> Any:
         value = _checked_setting(name, field.fixed, value)
     elif type(value) in (float, int):
         value = as_number(name, value)
+    elif is_sparse(value):
+        value = Sparse.of(name, value) if value.ndim == 2 else as_numbers(name, value.toarray())
     elif hasattr(value, "cdf") or (isinstance(value, Component) and value._opaque):
         raise InputTypeError(
             f"{name} was given a distribution, which only a delay takes: give a number, or "
             f"annotate the parameter as `{name}: pm.Delay`."
         )
-    elif isinstance(value, list | tuple) and any(isinstance(v, Component) for v in value):
+    elif isinstance(value, list | tuple) and any(
+        isinstance(v, Component) or is_sparse(v) for v in value
+    ):
         value = tuple(_checked(f"{name}.{i}", field, entry) for i, entry in enumerate(value))
     elif value is None:
         return _checked_none(name, field)

@@ -5,12 +5,15 @@ from typing import NamedTuple
 
 from malcore.worker import survey
 from pymal.errors import NegativeStateWarning, SimulationError, StepSizeWarning, warn
-from pymal.language.noise import diffusion
+from pymal.language.noise import noise_part
 from pymal.parameters.fields import Floats
 from pymal.simulation.plan import Job
 from pymal.simulation.scheduler import Batch
 from pymal.simulation.step_check import rate_advice, step_warning
 from pymal.symbolic import graph
+from pymal.symbolic.scalars import Unrolling
+
+_MOST_TERMS_UNROLLED = 1_000
 
 
 class Incident(NamedTuple):
@@ -83,8 +86,9 @@ def diagnose(job: Job, found: Findings, values: Mapping[str, Floats] | None = No
 
 
 def _name(job: Job, incident: Incident) -> str:
-    labels = job.system.labels
-    return labels[incident.state] if incident.state < len(labels) else "A delayed term's mortality"
+    if incident.state < job.system.size:
+        return job.system.label(incident.state)
+    return "A delayed term's mortality"
 
 
 def _where(job: Job, incident: Incident) -> str:
@@ -97,6 +101,15 @@ def _where(job: Job, incident: Incident) -> str:
     return f"{text} in row {row} of vary" if job.rows.given else text
 
 
+def _is_quiet_sum(node: graph.Node) -> bool:
+    large = node.op in ("sum", *graph.PRODUCTS) and node.args[0].size > _MOST_TERMS_UNROLLED
+    return large and not node.depends & graph.ON_NOISE
+
+
+def _silence(rate: graph.Node) -> dict[graph.Node, graph.Node]:
+    return {node: graph.ZERO for node in graph.ordered([rate]) if node.op == "noise"}
+
+
 def _cause(job: Job, found: Findings, incident: Incident) -> str:
     if incident.step == 0:
         return "It starts negative: check history and initial."
@@ -104,17 +117,18 @@ def _cause(job: Job, found: Findings, incident: Incident) -> str:
         return advice
     causes = []
     state = graph.state(incident.state)
-    if job.system.drift[incident.state].depends & graph.ON_PAST:
+    # Sums over groups stay whole, so that one equation costs little in any model.
+    rate = Unrolling(job.system.rates, _is_quiet_sum)[incident.state]
+    if graph.substitute([rate], _silence(rate))[0].depends & graph.ON_PAST:
         causes.append("a delayed term drains more than the history put in")
         if hasattr(job.rows.model, "consistent_history"):
             causes[-1] += " (model.consistent_history gives a history that agrees)"
         if incident.step > max(job.inputs.delays.lookback_steps):
             causes.append("if it is tiny, the error of dt has outlived a state that died out")
-    coefficients = [
-        diffusion(job.system)[name].get(incident.state, graph.ZERO) for name in job.noises
-    ]
-    at_zero = graph.substitute(coefficients, {state: graph.ZERO}, into_delays=False)
-    if any(node is not graph.ZERO for node in at_zero):
+    (at_zero,) = graph.substitute(
+        [noise_part(rate, job.noises)], {state: graph.ZERO}, into_delays=False
+    )
+    if at_zero is not graph.ZERO:
         causes.append("its noise does not vanish at zero, so the equations themselves allow it")
     if job.noises and not causes:
         causes.append("dt is too large for the intensity of its noise")

@@ -204,7 +204,7 @@ def _systems(
                 request.grid.step_of(time, type(event).__name__)
         system = with_events(system, rows.model, rows.schedule)
         rows.check_events()
-    return traced, request.transform(system) if request.transform else system
+    return traced, (request.transform(system) if request.transform else system).scalar
 
 
 @kept_by_arguments(8)

@@ -18,8 +18,10 @@ from pymal.simulation.grid import Grid
 from pymal.simulation.methods import Method
 from pymal.simulation.plan import Job
 from pymal.symbolic import graph
-from pymal.symbolic.calculus import Valuation
+from pymal.symbolic.calculus import Valuation, evaluate
 from pymal.symbolic.graph import Clock, Node, Parameter, Table
+from pymal.symbolic.kinds import kinds, one_of_each
+from pymal.symbolic.scalars import Unrolling
 from pymal.symbolic.timed import MEETINGS, WAVES, of_time_alone, sides, timed_parts
 
 # The error in a driver's integral is a share of what it delivers within this many steps either way.
@@ -31,6 +33,7 @@ _DIVISIONS = (2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 15, 20, 25, 30, 50, 100, 200, 500
 _MOST_STEPS = 1 << 18
 _MOST_CORNERS = 1 << 21
 _MOST_ROWS = 32
+_MOST_GROUPS = 24
 _NUDGE = 1e-6  # of a step, as in the core's clock
 _AFFINE = ("add", "subtract", "multiply", "negative", "divide", *graph.MARKS)
 # Offsets from a corner, in steps, that close in on whatever rises or decays beside it.
@@ -75,12 +78,13 @@ class Driver(NamedTuple):
 
 def sampling_of(job: Job) -> Sampling | None:
     """None if the rates have no driver."""
-    return _sampling(job.system, job)[0] if _drivers(job.system) else None
+    return _sampling(job.system, job)[0] if job.system.varies else None
 
 
 @kept_by_arguments(1, lambda job: (id(job.inputs), job.grid, job.first_step))
 def _sampling(system: System, job: Job) -> tuple[Sampling, object]:
-    parts = [part for driver in _drivers(system) for part in _by_row(job, driver)]
+    drivers = _drivers(system, tuple(_groups(job, root) for root in _roots(system)))
+    parts = [part for driver in drivers for part in _by_row(job, driver)]
     miss = max((part.miss for part in parts if part.miss), default=None)
     extremes = sorted({pair for part in parts for pair in part.extremes}, reverse=True)
     # The inputs are kept, so that no others take their id.
@@ -88,22 +92,59 @@ def _sampling(system: System, job: Job) -> tuple[Sampling, object]:
 
 
 @kept
-def _drivers(system: System) -> list[Driver]:
+def _roots(system: System) -> dict[Node, bool]:
+    """The drivers, which may be arrays, and whether each is delayed."""
+    system = system.scalar if system.small else system
     nodes = graph.ordered(system.drift, of_time_alone)
     in_delays = set(timed_parts(filter(graph.is_delayed, nodes)))
     roots: dict[Node, bool] = {}
     divisors = {n.args[1] for n in nodes if n.op == "divide" and not of_time_alone(n)}
     for node in system.timed_parts:
         root = graph.apply("divide", graph.ONE, node) if node in divisors else node
-        # A constant factor changes no share, so rows and calls that differ in it share the work.
-        while root.op in ("multiply", "negative", *graph.MARKS):
-            varying = [arg for arg in root.args if arg.depends]
-            if len(varying) > 1:
-                break
-            root = varying[0]
+        root = _unscaled(root)
         roots[root] = roots.get(root, False) or node in in_delays
+    return roots
+
+
+def _unscaled(root: Node) -> Node:
+    """A constant factor changes no share, so rows and calls that differ in it share the work."""
+    while (root := graph.single(root)).op in ("multiply", "negative", *graph.MARKS):
+        varying = [arg for arg in root.args if arg.depends]
+        if len(varying) > 1:
+            break
+        root = varying[0]
+    return root
+
+
+def _groups(job: Job, root: Node) -> tuple[int, ...]:
+    """The entries of a driver to look at: one of each form, a spread, and those with extremes."""
+    if root.size <= _MOST_GROUPS:
+        return tuple(range(root.size))
+    chosen = set(_typical(job.system, root))
+    for node in graph.ordered([root], lambda node: not node.depends):
+        if not node.depends and node.size == root.size:
+            values = np.reshape(evaluate([node], job.rows.leaf)[0], (-1, root.size))
+            chosen |= {int(values.min(axis=0).argmin()), int(values.max(axis=0).argmax())}
+    return tuple(sorted(chosen))
+
+
+@kept_by_arguments(64)
+def _typical(system: System, root: Node) -> list[int]:
+    forms = one_of_each(kinds([root], system.owners))[:_MOST_GROUPS]
+    return [*forms, *range(0, root.size, root.size // 8)]
+
+
+@kept_by_arguments(4)
+def _drivers(system: System, groups: tuple[tuple[int, ...], ...]) -> list[Driver]:
+    scalars: dict[Node, bool] = {}
+    for (root, delayed), chosen in zip(_roots(system).items(), groups, strict=True):
+        entries = Unrolling([root])
+        for entry in (entries[index] for index in chosen):
+            if entry.depends:
+                entry = _unscaled(entry)
+                scalars[entry] = scalars.get(entry, False) or delayed
     drivers = []
-    for root, delayed in roots.items():
+    for root, delayed in scalars.items():
         below = graph.ordered([root])
         leaves = list(filter(graph.is_named, below))
         varying = [node for node in below if node.depends]

@@ -40,10 +40,11 @@ def warn_of_surplus(job: Job) -> None:
             probe = prepare(request)
     except InputError:  # a limit that only the contents meet
         return
-    given, content = execute(probe, workers=1).values.reshape(2, len(stages), -1)
+    indices = [i for s in stages.values() for i in range(s.index, s.index + s.content.size)]
+    given, content = execute(probe, workers=1).values.reshape(2, len(indices), -1)
     sizes = np.maximum(np.abs(given), np.abs(content))
     for row, k in np.argwhere((np.abs(given - content) > _TOLERANCE * sizes).T)[:1]:
-        name = job.system.labels[list(stages)[k]]
+        name = job.system.label(indices[k])
         surplus = given[k, row] - content[k, row]
         effect = (
             f"The other {surplus:.6g} came in by no flow, so they never leave, except by death"
@@ -60,10 +61,10 @@ def warn_of_surplus(job: Job) -> None:
 
 @kept_by_arguments(4)
 def _showing_contents(system: System, stages: tuple[Stage, ...]) -> System:
-    states = [graph.state(stage.index) for stage in stages]
+    states = [graph.state(stage.index, stage.content.size) for stage in stages]
     return replace(
         system,
-        rates=(graph.ZERO,) * len(system.rates),
-        outputs=lay_out({_COMPARED: (2, len(stages))}),
+        rates=(graph.spread(graph.ZERO, system.size),),
+        outputs=lay_out({_COMPARED: (2, sum(state.size for state in states))}),
         output_values=(*states, *(stage.content for stage in stages)),
     )

@@ -1,10 +1,13 @@
 """Arrays and sparse patterns that can be part of a key."""
 
+import sys
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from pymal.fingerprint import digest
 
 Indices = NDArray[np.int64]
 
@@ -26,7 +29,7 @@ class Frozen:
         return Frozen, (self.array, self.array.dtype)
 
     def __repr__(self) -> str:
-        return f"<{len(self.array)} numbers>"
+        return f"<{len(self.array)} numbers {digest(self.array)}>"
 
     @cached_property
     def uniform(self) -> bool:
@@ -46,6 +49,15 @@ class Pattern(NamedTuple):
         """That of a CSR matrix."""
         return cls(Frozen(matrix.indptr), Frozen(matrix.indices), int(matrix.shape[1]))
 
+    @classmethod
+    def from_entries(
+        cls, rows: Indices, columns: Indices, shape: tuple[int, ...]
+    ) -> tuple["Pattern", Indices]:
+        """That with entries at these distinct places, and the order in which it holds them."""
+        order = np.lexsort((columns, rows))
+        indptr = np.searchsorted(rows[order], np.arange(shape[0] + 1))
+        return cls(Frozen(indptr), Frozen(columns[order]), shape[1]), order
+
     @property
     def rows(self) -> int:
         return len(self.indptr.array) - 1
@@ -61,3 +73,15 @@ class Pattern(NamedTuple):
 
         parts = (data, self.indices.array, self.indptr.array)
         return sparse.csr_array(parts, shape=(self.rows, self.columns), copy=True)
+
+
+def is_sparse(value: Any) -> bool:
+    module = sys.modules.get("scipy.sparse")
+    return module is not None and bool(module.issparse(value))
+
+
+def canonical(matrix: Any) -> Any:
+    """A CSR copy of a sparse matrix, with each entry once and in order."""
+    copy = matrix.tocsr(copy=True)
+    copy.sum_duplicates()
+    return copy

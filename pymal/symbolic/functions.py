@@ -1,9 +1,11 @@
 """NumPy's and SciPy's functions that the core lacks, written with those that it has."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any
 
 import numpy as np
+
+from pymal.symbolic import graph, products
 
 
 def _expit(a: Any) -> Any:
@@ -74,24 +76,67 @@ UFUNCS: dict[str, Callable[..., Any]] = {
     "ndtr": _ndtr,
     "xlogy": lambda a, b: a * np.log(np.where((a == 0) & (b <= 0), 1.0, b)),
     "xlog1py": lambda a, b: a * np.log1p(np.where((a == 0) & (b <= -1), 0.0, b)),
-    "matmul": lambda a, b: a.dot(b),
 }
 """Each takes symbols."""
 
-REARRANGING = frozenset({
-    "append", "atleast_1d", "atleast_2d", "broadcast_to", "column_stack", "concatenate", "copy",
-    "delete", "diag", "diagonal", "expand_dims", "flip", "hstack", "ravel", "repeat", "reshape",
-    "roll", "squeeze", "stack", "take", "tile", "transpose", "tril", "triu", "vstack",
-})  # fmt: skip
-"""These only move entries about, so they can run on arrays of nodes."""
+REARRANGING: dict[str, Container[int]] = {
+    **dict.fromkeys((
+        "array_split", "block", "broadcast_to", "column_stack", "concatenate", "copy", "delete",
+        "diag", "diagflat", "diagonal", "dstack", "expand_dims", "flip", "fliplr", "flipud",
+        "hsplit", "hstack", "moveaxis", "pad", "ravel", "repeat", "reshape", "roll", "split",
+        "squeeze", "stack", "swapaxes", "take", "take_along_axis", "tile", "transpose", "tril",
+        "triu", "vsplit", "vstack",
+    ), (0,)),
+    **dict.fromkeys((
+        "atleast_1d", "atleast_2d", "atleast_3d", "broadcast_arrays", "meshgrid",
+    ), range(64)),
+    "append": (0, 1),
+    "insert": (0, 2),
+}  # fmt: skip
+"""These only move entries about, so they can run on positions. Each has its operands' places."""
+
+OPERAND_KEYWORDS = frozenset(
+    {"A", "a", "arr", "array", "arrays", "ary", "constant_values", "m", "tup", "v", "values"}
+)
+OF_SEQUENCES = frozenset(
+    {"block", "column_stack", "concatenate", "dstack", "hstack", "stack", "vstack"}
+)
+"""Those whose operand is a list of arrays, which may differ in shape."""
 
 
-def _diff(a: Any, *, prepend: Any = (), append: Any = ()) -> Any:
-    ends = [
-        np.broadcast_to(e, (*a.shape[:-1], *(np.shape(e)[-1:] or [1]))) for e in (prepend, append)
-    ]
-    whole = np.concatenate([ends[0], a, ends[1]], axis=-1)
-    return whole[..., 1:] - whole[..., :-1]
+def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Any:
+    if n == 0:
+        return a
+    edge = list(a.shape)
+    edge[axis] = 1
+    given = (part for part in (prepend, a, append) if part is not None)
+    parts = [part if np.ndim(part) else np.broadcast_to(part, edge) for part in given]
+    whole = np.moveaxis(np.concatenate(parts, axis=axis), axis, 0)
+    for _ in range(n):
+        whole = whole[1:] - whole[:-1]
+    return np.moveaxis(whole, 0, axis)
+
+
+def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
+    if x is not None:
+        dx = np.diff(x) if np.ndim(x) == 1 else np.moveaxis(np.diff(x, axis=axis), axis, -1)
+    y = np.moveaxis(y, axis, -1)
+    return (dx * (y[..., 1:] + y[..., :-1]) / 2).sum(-1)
+
+
+def _var(a: Any, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> Any:
+    squares = ((a - a.mean(axis, keepdims=True)) ** 2).sum(axis, keepdims=keepdims)
+    return squares / (a.size // squares.size - ddof)
+
+
+def _filled_like(a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> Any:
+    return np.broadcast_to(
+        type(a)(graph.ZERO) + fill_value, a.shape if shape is None else shape
+    ).copy()
+
+
+def _fill_diagonal(a: Any, val: Any) -> None:
+    a[(np.arange(min(a.shape)),) * a.ndim] = val
 
 
 def _average(a: Any, axis: Any = None, weights: Any = None, *, keepdims: bool = False) -> Any:
@@ -118,13 +163,23 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "amin": _method("min"),
     "average": _average,
     "diff": _diff,
-    "dot": lambda a, b: a.dot(b) if a.ndim and np.ndim(b) else a * b,
+    "dot": lambda a, b: a.dot(b) if a.ndim and b.ndim else a * b,
+    "inner": lambda a, b: products.tensordot(a, b, (-1, -1)) if a.ndim and b.ndim else a * b,
+    "vdot": lambda a, b: a.ravel() @ b.ravel(),
+    "tensordot": products.tensordot,
+    "kron": products.kron,
+    "trace": lambda a, offset=0, axis1=0, axis2=1: np.diagonal(a, offset, axis1, axis2).sum(-1),
+    "trapezoid": _trapezoid,
+    "trapz": _trapezoid,
+    "var": _var,
+    "fill_diagonal": _fill_diagonal,
     "outer": lambda a, b: a.reshape(-1, 1) * np.ravel(b),
-    "zeros_like": lambda a, dtype=None: 0 * a,
-    "ones_like": lambda a, dtype=None: 0 * a + 1,
-    "full_like": lambda a, fill_value, dtype=None: 0 * a + fill_value,
+    "zeros_like": lambda a, dtype=None, *, shape=None: _filled_like(a, 0, shape=shape),
+    "empty_like": lambda a, dtype=None, *, shape=None: _filled_like(a, 0, shape=shape),
+    "ones_like": lambda a, dtype=None, *, shape=None: _filled_like(a, 1, shape=shape),
+    "full_like": _filled_like,
     "shape": lambda a: a.shape,
     "ndim": lambda a: a.ndim,
-    "size": lambda a: a.size,
+    "size": lambda a, axis=None: a.size if axis is None else a.shape[axis],
 }
-"""Each takes a symbol first."""
+"""Each takes a symbol first, and for any argument named `b`."""

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from pymal.symbolic import graph
 from pymal.symbolic.graph import Node
 
@@ -35,13 +37,15 @@ def summands(whole: Summand) -> list[Summand]:
         part = pending.pop()
         if inner := _unfolded(part):
             pending += reversed(inner)
-        elif part.amount is not graph.ZERO:
+        elif not graph.is_zero(part.amount):
             found.append(part)
     return [whole] if pending else found
 
 
 def _unfolded(part: Summand) -> list[Summand]:
     sign, factor, node, marked = part
+    if (alike := graph.single(node)) is not node:
+        return [part._replace(amount=alike)]
     if not node.depends & _ON_AMOUNTS:
         return [] if node in (graph.ZERO, graph.ONE) else [_times(part, node, graph.ONE)]
     match node.op, [bool(arg.depends & _ON_AMOUNTS) for arg in node.args]:
@@ -65,6 +69,8 @@ def _unfolded(part: Summand) -> list[Summand]:
 
 def _times(part: Summand, factor: Node, amount: Node) -> Summand:
     sign = part.sign
-    if factor.op == "negative" or (factor.op == "constant" and factor.value < 0):
+    if factor.op == "negative" or (
+        graph.is_constant(factor) and np.all(graph.constant_value(factor) < 0)
+    ):
         sign, factor = -sign, graph.apply("negative", factor)
     return Summand(sign, graph.apply("multiply", part.factor, factor), amount, part.marked)

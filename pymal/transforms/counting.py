@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,8 +12,8 @@ from pymal.errors import InputTypeError, ModelError, unknown_name, warn
 from pymal.language.model import Model, State
 from pymal.language.system import System
 from pymal.language.tracing import (
-    check_linear_in_noise,
     explaining_errors,
+    linear_in_noise,
     symbolic,
     symbolic_state,
 )
@@ -78,15 +79,15 @@ def interval_counts(values: Mapping[str, Floats]) -> Floats:
 
 
 @kept_by_arguments(32)
-def _marks(system: System, name: str) -> tuple[list[Node], bool]:
-    """The marks to add up for `name`, and whether others of that name are left out."""
+def _marks(system: System, name: str) -> tuple[list[tuple[Node, ...]], bool]:
+    """The marks of each call to add up for `name`, and whether others of that name are left out."""
     place = {node: i for i, node in enumerate(system.nodes)}
     calls = [marks for marks in system.flows if flow_label(marks[0]).name == name]
     used = [marks for marks in calls if not place.keys().isdisjoint(marks)]
     # An unused flow yields to a used one or an output: it may be one that a subclass replaced.
     chosen = used if used or name in system.outputs else calls
-    marks = dict.fromkeys(node for call in chosen for node in call)
-    return sorted(marks, key=lambda node: place.get(node, len(place))), 0 < len(used) < len(calls)
+    chosen.sort(key=lambda marks: place.get(marks[0], len(place)))
+    return chosen, 0 < len(used) < len(calls)
 
 
 @kept_by_arguments(32)
@@ -97,20 +98,16 @@ def _with_named_count(system: System, name: str, title: str) -> System:
 def _named_rate(system: System, name: str, title: str) -> Symbol:
     named = _marks(system, name)[0]
     if named:
-        shapes = {flow_label(node).shape for node in named}
+        shapes = {flow_label(marks[0]).shape for marks in named}
         if len(shapes) > 1:
             raise ModelError(
                 f"{title} gives the name {name!r} to flows of shapes {sorted(shapes)}, which "
                 "cannot be added up: give them different names."
             )
-        rates = np.full(shapes.pop(), graph.ZERO, dtype=object)
-        for node in named:
-            index = flow_label(node).entry
-            rates.flat[index] = graph.apply("add", rates.flat[index], node)
-        return Symbol(rates)
+        return Symbol(reduce(partial(graph.apply, "add"), map(graph.join, named)), shapes.pop())
     if name in system.outputs:
         output = system.outputs[name]
-        return as_symbol([system.output_values[i] for i in output.indices]).reshape(output.shape)
+        return Symbol(output.among(system.output_values), output.shape)
     known = dict.fromkeys([*(flow_label(marks[0]).name for marks in system.flows), *system.outputs])
     error = unknown_name("flow or output", name, known, title)
     raise type(error)(
@@ -118,13 +115,12 @@ def _named_rate(system: System, name: str, title: str) -> Symbol:
     )
 
 
-@kept_by_arguments(32, lambda rate: (rate.shape, *rate.nodes.flat))
+@kept_by_arguments(32, lambda rate: (rate.shape, rate.node))
 def _with_count(system: System, rate: Symbol) -> System:
     counted = system.with_states(dict(zip(COUNT_STATES, (0 * rate, rate), strict=True)))
-    check_linear_in_noise(counted, "With the flow, the model")
-    carried: dict[int, Node] = {}
-    for i, j in zip(*(counted.states[name].indices for name in COUNT_STATES), strict=True):
-        bulk, remainder = Symbol(graph.state(i)), Symbol(graph.state(j))
-        total = bulk + remainder
-        carried |= {i: total.node, j: (remainder - (total - bulk)).node}
-    return replace(counted, after_step={**system.after_step, **carried})
+    first, second = (counted.states[name] for name in COUNT_STATES)
+    bulk, remainder = first.symbol(), second.symbol()
+    total = bulk + remainder
+    carried = {first.start: total.node, second.start: (remainder - (total - bulk)).node}
+    after_step = {**system.after_step, **carried} if rate.size else system.after_step
+    return linear_in_noise(replace(counted, after_step=after_step), "With the flow, the model")

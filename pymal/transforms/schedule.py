@@ -207,7 +207,7 @@ def _symbols_of(event: Event, path: str) -> SimpleNamespace:
     def on_schedule(value: Any) -> Any:
         if not isinstance(value, Symbol):
             return value
-        return as_symbol(graph.substitute(value.nodes.flat, _TO_SCHEDULE)).reshape(value.shape)
+        return Symbol(graph.substitute([value.node], _TO_SCHEDULE)[0], value.shape)
 
     return SimpleNamespace(
         **{name: on_schedule(value) for name, value in values_of(symbolic(event, path)).items()}
@@ -262,9 +262,9 @@ def _changed(system: System, original: Model, model: Model, change: Change) -> M
         new = np.where(now < change.until, new, old)
     new = np.where(now >= change.time, new, old)
     if entry:
-        nodes = whole.nodes.copy()
-        nodes[entry] = new.nodes.item()
-        new = Symbol(nodes)
+        entries = whole.copy()
+        entries[entry] = new
+        new = entries
     changed: Model = holding(model, parts, new)
     return changed
 
@@ -278,6 +278,8 @@ def _stand_in(system: System, model: Model, name: str) -> Symbol:
     blank = graph.parameter(" blank")
     marked = holding(model, parse(name).parts, Symbol(blank))
     systems = (_traced(system, marked), _traced(system, model))
+    if all(traced.small for traced in systems):
+        systems = (systems[0].scalar, systems[1].scalar)
     given, left_out = ([*s.rates, *s.output_values, *sum(s.flows, ())] for s in systems)
     for candidate in (*_counterpart(blank, given, left_out), graph.ZERO, graph.ONE):
         if given != left_out and graph.substitute(given, {blank: candidate}) == left_out:
@@ -293,9 +295,9 @@ def _counterpart(target: Node, ours: Sequence[Node], theirs: Sequence[Node]) -> 
     found, pairs, seen = [], list(zip(ours, theirs, strict=False)), set()
     while pairs:
         a, b = pair = pairs.pop()
-        if a is target:
-            found.append(b)
+        if graph.single(a) is target:
+            found.append(graph.single(b))
         elif a is not b and a.op == b.op and pair not in seen:
             seen.add(pair)
             pairs.extend(zip(a.args, b.args, strict=False))
-    return list(dict.fromkeys(found))
+    return [node for node in dict.fromkeys(found) if node.size == 1]

@@ -25,7 +25,7 @@ def irregular(count: int) -> Floats:
 
 def tangent_of(system: System, roots: Sequence[Node], perturbed: Sequence[int]) -> list[Node]:
     """The derivatives of `roots` along a perturbation that is placed after the system's states."""
-    size = len(system.rates)
+    size = system.size
     return differentiate(
         roots, {graph.state(index): graph.state(size + k) for k, index in enumerate(perturbed)}
     )
@@ -44,8 +44,10 @@ def with_perturbation(
     not depend on stand still: they would cost time, and might overflow. It may be
     that of other equations, `linearised`, with the same solution.
     """
-    size = len(system.rates)
-    linear = tangent_of(system, [(linearised or system).rates[i] for i in perturbed], perturbed)
+    system, size = system.scalar, system.size
+    linear = tangent_of(
+        system, [(linearised or system).scalar.rates[i] for i in perturbed], perturbed
+    )
     linear = graph.substitute(linear, background)
     needed, fresh = set[int](), linear
     while fresh:
@@ -56,11 +58,15 @@ def with_perturbation(
     added = tuple(range(size, size + len(perturbed)))
     # A jump excites every mode, whereas a smooth history might be one of them.
     kick = Jump(0.0, dict(zip(added, map(graph.constant, irregular(len(added))), strict=True)))
-    return replace(
-        system,
-        rates=rates,
-        outputs={},
-        output_values=(),
-        jumps=(kick,),
-        rescaling=Rescaling(added, size + len(added), every),
-    ).with_states({PERTURBATION: as_symbol(linear), LOG_NORM: 0.0})
+    return (
+        replace(
+            system,
+            rates=rates,
+            outputs={},
+            output_values=(),
+            jumps=(kick,),
+            rescaling=Rescaling(added, size + len(added), every),
+        )
+        .with_states({PERTURBATION: as_symbol(linear), LOG_NORM: 0.0})
+        .scalar
+    )

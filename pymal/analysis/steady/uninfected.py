@@ -71,7 +71,7 @@ def stated_state(drift: Drift, named: Mapping[str, Any], time: float = 0.0) -> F
     """The flat vector of a state that `stated` gave."""
     values = valuation(drift.model, time=time)
     numbers = {
-        name: np.reshape(values(value.nodes.flat), value.shape)
+        name: np.reshape(values([value.node])[0], value.shape)
         if isinstance(value, Symbol)
         else value
         for name, value in with_infected(drift.model, named).items()

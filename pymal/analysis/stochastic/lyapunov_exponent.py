@@ -160,9 +160,9 @@ def _perturbed(model: Model, states: Any) -> tuple[str, ...]:
 
 def _quiet_stages(job: Job) -> dict[int, Stage]:
     """The infected states that are stages in every row, with no noise of their own."""
-    stages = stages_of(job.system, job.rows.model)
+    stages = stages_of(job.system.scalar, job.rows.model)
     for row in range(1, job.rows.count if stages and job.rows.changes else 0):
-        others = stages_of(job.system, job.rows.model_at(row))
+        others = stages_of(job.system.scalar, job.rows.model_at(row))
         stages = {index: stage for index, stage in stages.items() if others.get(index) is stage}
     noisy = {state for name in job.noises for state in diffusion(job.system)[name]}
     return {index: stage for index, stage in stages.items() if index not in noisy}

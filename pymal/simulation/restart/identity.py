@@ -14,17 +14,20 @@ from pymal.caching import kept
 from pymal.delays import scipy_laws, scipy_objects
 from pymal.fingerprint import digest
 from pymal.language.system import System
-from pymal.parameters import Component
-from pymal.parameters.component import values_of
+from pymal.parameters import Component, lookup
+from pymal.parameters.component import Sparse, values_of
 from pymal.parameters.fields import Floats
 from pymal.results.base import Seed
 from pymal.simulation.plan import Job
-from pymal.simulation.restart.signatures import signatures
+from pymal.simulation.restart.signatures import add_signatures
+from pymal.symbolic.computed import ComputedName
 from pymal.symbolic.graph import Node
 
 Identity: TypeAlias = Mapping[str, str]
 
 _PARAMETER = "parameter "
+# It decides what goes into files, so it must not follow the limits.
+_MOST_SIGNED = 4_000_000
 # Digests, which say nothing to a reader and often differ only because something plainer does.
 _OPAQUE = ("the equations", "the outputs", "history", "initial")
 
@@ -37,7 +40,7 @@ def dynamics_of(job: Job) -> dict[str, str]:
         **{_PARAMETER + name: describe(value) for name, value in values_of(model).items()},
         "events": describe(schedule.events) if schedule else "none",
         "vary": describe(dict(sorted(job.rows.given.items()))),
-        "the equations": _equations(job.system),
+        "the equations": _equations(job.system) + _computed(job),
         "t0": repr(job.grid.t0 + 0.0),
         "dt": repr(job.grid.dt),
         "method": str(job.provenance.method),
@@ -49,7 +52,7 @@ def dynamics_of(job: Job) -> dict[str, str]:
 def identity_of(job: Job) -> dict[str, str]:
     """All that decides the values of a path with a given number."""
     initial, past, sampled, samples = job.past
-    states = len(job.system.rates)
+    states = job.system.size
     return dynamics_of(job) | {
         # A history may be computed, and its last bits then depend on the machine.
         "history": digest(_rounded(past[:, :states], 40), sampled, _rounded(samples, 30)),
@@ -87,6 +90,8 @@ def describe(value: Any) -> str:
         return _scipy_law(value)
     if scipy_objects.is_scipy(value) and not isinstance(value, Component):
         return _scipy_law(scipy_laws.wrap(value, "delay"))
+    if isinstance(value, Sparse):
+        return f"{value!r} {describe(value.data)}"
     if isinstance(value, Component):
         parts = (f"{name}={describe(entry)}" for name, entry in values_of(value).items())
         return _short(f"{type(value).__name__}({', '.join(parts)})")
@@ -126,16 +131,38 @@ def _rounded(values: Floats, bits: int) -> Floats:
 
 
 def signature_of(system: System, node: Node) -> str:
-    """A text for an expression of `system`, which rearranging its arithmetic does not change."""
-    return f"{_signatures(system)[node]:016x}"
+    """A text for a scalar expression of `system`, whatever the arrangement of its arithmetic."""
+    found = _signatures(system)
+    if node not in found:
+        add_signatures(found, [node], system, describe)
+    return f"{found[node]:016x}"
 
 
 @kept
 def _signatures(system: System) -> dict[Node, int]:
-    return signatures(system, describe)
+    return {}
 
 
+def _computed(job: Job) -> str:
+    """What library functions made of the parameters, since the graph does not show them."""
+    names = dict.fromkeys(p.name for p in job.system.parameters if isinstance(p.name, ComputedName))
+    arrays = [np.asarray(lookup(job.rows.subject(), name)) for name in sorted(names)]
+    # Rounded against the largest entry, since a library leaves rounding errors in place of zeros.
+    sizes = [2.0 ** np.ceil(np.log2(np.abs(array).max() or 1.0) + 0.1) for array in arrays]
+    coarse = (size * np.rint(2**24 * a / size) + 0.0 for a, size in zip(arrays, sizes, strict=True))
+    return f" {digest(*coarse)}" if arrays else ""
+
+
+def _as_written(system: System) -> str:
+    """What stands for the signatures of a system that is too large to unroll."""
+    return _hashed(map(repr, [*system.form, *((jump.time, *jump.values) for jump in system.jumps)]))
+
+
+@kept
 def _equations(system: System) -> str:
+    if system.operations > _MOST_SIGNED:
+        return _as_written(system)
+    system = system.scalar
     changes = [(None, system.after_step), *system.jumps]
     return _hashed(
         [
@@ -151,7 +178,11 @@ def _equations(system: System) -> str:
     )
 
 
+@kept
 def _outputs(system: System) -> str:
+    if system.operations > _MOST_SIGNED:
+        return _as_written(system)
+    system = system.scalar
     return _hashed(
         [
             *(f"{name} {list(variable.shape)}" for name, variable in system.outputs.items()),

@@ -8,7 +8,7 @@ would not be so for values in floating point. Signatures go into files: never ch
 
 import hashlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from fractions import Fraction
 from typing import Any
 
@@ -21,10 +21,13 @@ _PRIME = 2**64 - 59
 _SYMMETRIC = ("minimum", "maximum", "equal", "not_equal")
 
 
-def signatures(system: System, describe: Callable[[Any], str]) -> dict[Node, int]:
-    """That of every node of `system`. `describe` gives the text of a distribution."""
-    found: dict[Node, int] = {}
-    for node in system.nodes:
+def add_signatures(
+    found: dict[Node, int], roots: Iterable[Node], system: System, describe: Callable[[Any], str]
+) -> None:
+    """Add those of scalar `roots` and all under them. `describe` gives a distribution's text."""
+    for node in graph.ordered(roots, found.__contains__):
+        if node in found:
+            continue
         operands = [found[arg] for arg in node.args]
         if node.op == "state":
             found[node] = _hashed("state", system.labels[node.value])
@@ -32,7 +35,6 @@ def signatures(system: System, describe: Callable[[Any], str]) -> dict[Node, int
             found[node] = _hashed("law", describe(node.value), *operands)
         else:
             found[node] = _signature(node, operands) % _PRIME
-    return found
 
 
 def _signature(node: Node, operands: list[int]) -> int:
