@@ -23,12 +23,14 @@ from pymal.caching import kept
 from pymal.errors import AnalysisError, InputError
 from pymal.language.model import Model
 from pymal.language.system import System
+from pymal.language.values import leaf_value
 from pymal.parameters import lookup
 from pymal.parameters.address import parse
 from pymal.parameters.fields import Floats
 from pymal.symbolic import graph
 from pymal.symbolic.calculus import differentiate
-from pymal.symbolic.graph import Node
+from pymal.symbolic.computed import ComputedName
+from pymal.symbolic.graph import Node, Parameter
 
 
 class Weighted:
@@ -61,7 +63,11 @@ class Weighted:
     def changes(self) -> Changes:
         """p d/dp of the sum, with the inputs held fixed."""
         direct: Changes = {}
+        computed: list[Parameter] = []
         for name, nodes in self.evaluator.parameters.items():
+            if isinstance(name, ComputedName):
+                computed += nodes
+                continue
             places = self.evaluator.places(nodes)
             values = self._values[places]
             entries = np.zeros(np.shape(lookup(self.model, name)))
@@ -72,7 +78,16 @@ class Weighted:
         timing = [arg for term in self.evaluator.delayed for arg in term.timing]
         names = used_by(self.model, timing)
         delays = differenced(lambda m: float(self.by_factor @ self.factors(m)), self.model, names)
-        return summed(direct, delays)
+        return summed(summed(direct, delays), self._through_libraries(computed))
+
+    def _through_libraries(self, computed: list[Parameter]) -> Changes:
+        """The changes that come through what library functions made of the parameters."""
+        slopes = self._adjoint[self.evaluator.places(computed)]
+
+        def weighted(model: Model) -> float:
+            return float(slopes @ [leaf_value(model, node) for node in computed])
+
+        return differenced(weighted, self.model, used_by(self.model, computed))
 
 
 def used_by(model: Model, nodes: Sequence[Node]) -> list[str]:

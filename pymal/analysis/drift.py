@@ -66,6 +66,8 @@ class Drift:
         self.title = type(model).__name__
         self._require_room(system.size)
         system = system.scalar
+        if system.recipe:
+            system.recipe.values(model)  # refuses a model that has other equations
         self.model, self.system, self.size = model, system, system.size
         if stages is None:
             stages = stages_of(system, model, uninfected=not self.varies)

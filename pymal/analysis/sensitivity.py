@@ -134,6 +134,8 @@ def sensitivity(
     if cycle and quantity != "r0":
         raise InputError(f"per = 'cycle' applies to 'r0', not to {quantity!r}: leave it out.")
     drift, named = bind(model)
+    if drift.system.recipe:
+        drift.system.recipe.check_near(model)
     if quantity == "extinction_rate" and any(drift.infected[i] for _, i, _ in noise_terms(drift)):
         raise AnalysisError(
             f"{drift.title} has noise in its infected states, so its extinction rate is an "

@@ -1,6 +1,8 @@
 """The values of computed parameters in any model. See `pymal.symbolic.computed`."""
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -37,14 +39,25 @@ class Retracing:
     def first(self, model: Model) -> System:
         """The system of the model that the others are compared with."""
         system, record = self._traced(model)
-        if record.lent:
-            self.sources, self._form = _sources(record), system.form
-            self._known.put(self._key(model), (_checked(record, model),))
-        return system
+        if not record.lent:
+            return system
+        self.sources, self._form = _sources(record), system.form
+        self._known.put(self._key(model), (_checked(record, model),))
+        return replace(system, recipe=self)
 
     def fits(self, model: Component) -> bool:
-        """Whether `model` has the same equations, but for the values of computed parameters."""
-        return not self.sources or _values_in(model, self)[0] is not None
+        return _values_in(model, self)[0] is not None
+
+    def check_near(self, model: Component) -> None:
+        random = np.random.default_rng(0)
+        for name, sign in product(self.sources, (1, -1)):
+            value = lookup(model, name)
+            factor = 1 + sign * random.uniform(1e-7, 2e-7, np.shape(value))
+            try:
+                near = model.replace(**{name: value * factor})
+            except ValueError:  # out of range on this side
+                continue
+            self.values(near)
 
     def values(self, owner: Any) -> list[Any]:
         (values,) = _values_in(owner, self)

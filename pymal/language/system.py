@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymal.symbolic import graph
+from pymal.symbolic.computed import Recipe
 from pymal.symbolic.graph import DelayTerm, Node, Parameter
 from pymal.symbolic.scalars import all_entries, entries, operations
 from pymal.symbolic.symbol import Symbol, as_symbol
@@ -104,6 +105,8 @@ class System:
     under_events
         Where there are events, what was traced: the model with an expression for each changed
         parameter.
+    recipe
+        Where a library function was given parameters, how its results follow from them.
     """
 
     states: Mapping[str, Variable]
@@ -119,6 +122,7 @@ class System:
     until: int | None = None
     rescaling: Rescaling | None = None
     under_events: Any = None
+    recipe: Recipe | None = None
 
     @cached_property
     def size(self) -> int:

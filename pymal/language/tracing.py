@@ -28,6 +28,7 @@ from pymal.symbolic import graph
 from pymal.symbolic.computed import present_lending, varying_operand
 from pymal.symbolic.notes import note, taking_notes
 from pymal.symbolic.scalars import plainly
+from pymal.symbolic.sparse import SPARSE_USES
 from pymal.symbolic.symbol import LOOKUP_ADVICE, Symbol, as_symbol, check_size, counting_nodes
 
 Shapes = Mapping[str, tuple[int, ...]]
@@ -38,7 +39,6 @@ class _Traced(NamedTuple):
 
     system: System
     captured: Captured
-    recipe: Retracing
     warnings: list[str]
     forcings: list[str]
     groups_warning: str
@@ -64,7 +64,7 @@ def trace(model: Model, shapes: Shapes | None = None, *, of_history: bool = Fals
     known = state_shapes(model, shapes)
     key = (structure(model), tuple(model.states), frozenset(known.items()))
     entry = _systems.get(key)
-    if entry is None or entry.captured.changed() or not entry.recipe.fits(model):
+    if entry is None or entry.captured.changed() or not _fits(entry.system, model):
         entry = _systems.put(key, _examined(model, known))
     for message in entry.warnings:
         warn(message)
@@ -77,10 +77,14 @@ def trace(model: Model, shapes: Shapes | None = None, *, of_history: bool = Fals
     return entry.system
 
 
+def _fits(system: System, model: Model) -> bool:
+    return system.recipe is None or system.recipe.fits(model)
+
+
 def _examined(model: Model, known: Shapes) -> _Traced:
     title = type(model).__name__
     before = global_generators()
-    system, recipe, called = _trace(model, known)
+    system, called = _trace(model, known)
     check_others(model, system)
     captured = Captured(model)
     parts = [part for forcing in called for part in (forcing, *dict(walk(forcing)).values())]
@@ -91,7 +95,7 @@ def _examined(model: Model, known: Shapes) -> _Traced:
     groups = unasked_groups(model, system, known, _stated_shapes)
     forcings = [name for name, v in walk(model) if model.time_unit and isinstance(v, Forcing)]
     distinct = list(dict.fromkeys(filter(None, warnings)))
-    return _Traced(system, captured, recipe, distinct, forcings, *groups)
+    return _Traced(system, captured, distinct, forcings, *groups)
 
 
 def check_model(model: object) -> None:
@@ -154,7 +158,7 @@ def trace_afresh(model: Model, known: Shapes) -> System:
     return _trace(model, known)[0]
 
 
-def _trace(model: Model, known: Shapes) -> tuple[System, Retracing, list[Forcing]]:
+def _trace(model: Model, known: Shapes) -> tuple[System, list[Forcing]]:
     """Also gives the forcings that the equations call themselves."""
     _check_names(model, known)
     stated = _stated_shapes(model)
@@ -162,7 +166,7 @@ def _trace(model: Model, known: Shapes) -> tuple[System, Retracing, list[Forcing
     recipe = Retracing(model, partial(_system, shapes))
     with taking_notes() as called:
         system = recipe.first(model)
-    return system, recipe, [forcing for forcing in called if isinstance(forcing, Forcing)]
+    return system, [forcing for forcing in called if isinstance(forcing, Forcing)]
 
 
 def _system(shapes: Shapes, model: Model) -> System:
@@ -268,6 +272,8 @@ def explaining_errors(where: str) -> Iterator[None]:
                 f"{where} gives a state or parameter to scipy.stats, which needs numbers. For a "
                 "delay, use a family of pm.delays, or make the whole distribution a parameter."
             ) from error
+        if "object arrays are not supported" in str(error):
+            raise _array_of_objects(where) from error
         if "setting an array element with a sequence" not in str(error):
             raise
         raise ModelError(
@@ -277,15 +283,21 @@ def explaining_errors(where: str) -> Iterator[None]:
     except Exception as error:  # pandas has a class of its own
         _refuse_varying_operand(error)
         if isinstance(error, TypeError) and any(sign in str(error) for sign in _SIGNS_OF_OBJECTS):
-            raise ModelError(
-                f"{where} gives a function an array that it cannot take. Build a vector of states "
-                "or parameters with np.stack, not np.array."
-            ) from error
+            raise _array_of_objects(where) from error
+        if str(error).startswith("operand 'SparseSymbol'"):
+            raise ModelError(f"{where} gives a sparse matrix to NumPy. {SPARSE_USES}") from error
         if not str(error).startswith(_SIGNS_OF_LOOKUP):
             raise
         raise ModelError(
             f"{where} looks up an entry by something that is not a whole number. {LOOKUP_ADVICE}"
         ) from error
+
+
+def _array_of_objects(where: str) -> ModelError:
+    return ModelError(
+        f"{where} gives a function an array that it cannot take. Build a vector or matrix of "
+        "states or parameters with np.stack or np.block, not np.array."
+    )
 
 
 def _refuse_varying_operand(error: Exception) -> None:

@@ -204,6 +204,8 @@ def _systems(
                 request.grid.step_of(time, type(event).__name__)
         system = with_events(system, rows.model, rows.schedule)
         rows.check_events()
+    if system.recipe:
+        rows.check_recipe(system.recipe)
     return traced, (request.transform(system) if request.transform else system).scalar
 
 

@@ -15,6 +15,8 @@ from pymal.parameters import Component, as_numbers, lookup
 from pymal.parameters.address import located, overlap, parse
 from pymal.parameters.component import values_of, walk
 from pymal.parameters.fields import Floats
+from pymal.symbolic.computed import ComputedName, Recipe
+from pymal.symbolic.frozen import is_sparse
 from pymal.symbolic.graph import Node, Parameter, Table
 from pymal.transforms.schedule import Schedule, check_ranges
 
@@ -46,6 +48,7 @@ class Rows:
     def _read(self, vary: Any) -> None:
         self.given = _columns(vary)
         self.count = len(next(iter(self.given.values())))
+        self._subjects: dict[int, Component] = {}
         self._built: dict[int, tuple[Model, Schedule | None]] = {}
         for name, column in self.given.items():
             if not parse(name).is_start:
@@ -72,10 +75,21 @@ class Rows:
 
     def subject(self, row: int = 0) -> Component:
         """What a system's parameter names refer to in one row: the model and the events."""
-        return _joined(*self._row(row)) if row and self.changes else self._first
+        if not (row and self.changes):
+            return self._first
+        if row not in self._subjects:
+            self._subjects[row] = _joined(*self._row(row))
+        return self._subjects[row]
+
+    def check_recipe(self, recipe: Recipe) -> None:
+        """Refuse rows in which the results of a library function change the equations' form."""
+        for row in range(self.count if any(map(self.touches, recipe.sources)) else 1):
+            recipe.values(self.subject(row))
 
     def touches(self, name: str) -> bool:
         """Whether the parameter `name`, or anything in or around it, differs between rows."""
+        if isinstance(name, ComputedName):
+            return any(map(self.touches, name.sources))
         if not self.changes or parse(name).root not in self._roots:
             return False
         return any(overlap(name, path) for path in self._by_path)
@@ -262,7 +276,10 @@ def _column(name: str, values: Any) -> Floats | list[Any]:
         )
     if getattr(getattr(values, "dtype", None), "kind", "O") == "O":
         values = entries = list(values)
-        if any(isinstance(v, Component) or hasattr(v, "cdf") or callable(v) for v in entries):
+        if any(
+            isinstance(v, Component) or hasattr(v, "cdf") or callable(v) or is_sparse(v)
+            for v in entries
+        ):
             return entries
     return as_numbers(f"vary[{name!r}]", values)
 

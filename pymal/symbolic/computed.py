@@ -25,7 +25,14 @@ class Recipe(Protocol):
 
     sources: tuple[str, ...]
 
-    def values(self, owner: Any) -> list[Any]: ...
+    def values(self, owner: Any) -> list[Any]:
+        """Their values in `owner`. Refuses one whose equations have another form."""
+
+    def fits(self, model: Any) -> bool:
+        """Whether `model` has the same equations, but for those values."""
+
+    def check_near(self, model: Any) -> None:
+        """Refuse a model whose equations take another form if a source changes a little."""
 
 
 class ComputedName(str):

@@ -12,7 +12,7 @@ from pymal.symbolic.frozen import Frozen, Pattern, canonical, is_sparse
 from pymal.symbolic.products import sparse_times
 from pymal.symbolic.symbol import Symbol, as_symbol, check_size, inner_sizes_differ
 
-_USES = (
+SPARSE_USES = (
     "A sparse matrix works with `@`, `.T`, `.sum(axis)`, `.diagonal()`, `.multiply(array)`, `*` "
     "and `/` by a number, and `+` and `-` with another. For the rest, use `.toarray()`."
 )
@@ -141,7 +141,7 @@ class SparseSymbol:
         return -self + other
 
     def _refuse(self, *arguments: Any, **options: Any) -> NoReturn:
-        raise ModelError(f"The equations use a sparse matrix as a dense array. {_USES}")
+        raise ModelError(f"The equations use a sparse matrix as a dense array. {SPARSE_USES}")
 
     __getitem__ = __pow__ = __rtruediv__ = __lt__ = __le__ = __gt__ = __ge__ = _refuse
 
@@ -152,7 +152,9 @@ class SparseSymbol:
         self._refuse()
 
     def __getattr__(self, name: str) -> NoReturn:
-        raise AttributeError(f"A sparse matrix in equations has no attribute {name!r}. {_USES}")
+        raise AttributeError(
+            f"A sparse matrix in equations has no attribute {name!r}. {SPARSE_USES}"
+        )
 
 
 def _number(value: Any, operator: str) -> Symbol:
@@ -193,4 +195,4 @@ def sparse_operation(name: str, left: Any, right: Any) -> Any:
             return a + b
         case "subtract":
             return a - b
-    raise ModelError(f"The equations apply np.{name} to a sparse matrix. {_USES}")
+    raise ModelError(f"The equations apply np.{name} to a sparse matrix. {SPARSE_USES}")

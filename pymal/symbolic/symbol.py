@@ -173,6 +173,9 @@ class Symbol(NDArrayOperatorsMixin):
         self, function: Any, types: object, args: tuple[Any, ...], options: dict[str, Any]
     ) -> Any:
         name = function.__name__
+        calls = computed.scipy_calls()
+        if calls and computed.lent_to_scipy(calls, self.node, self.shape) is not None:
+            return _on_numbers(function, args, options)
         if name == "where":
             if len(args) != 3:
                 raise _unsupported("np.where with one argument")

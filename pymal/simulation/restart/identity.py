@@ -21,6 +21,7 @@ from pymal.results.base import Seed
 from pymal.simulation.plan import Job
 from pymal.simulation.restart.signatures import add_signatures
 from pymal.symbolic.computed import ComputedName
+from pymal.symbolic.frozen import is_sparse
 from pymal.symbolic.graph import Node
 
 Identity: TypeAlias = Mapping[str, str]
@@ -90,6 +91,8 @@ def describe(value: Any) -> str:
         return _scipy_law(value)
     if scipy_objects.is_scipy(value) and not isinstance(value, Component):
         return _scipy_law(scipy_laws.wrap(value, "delay"))
+    if is_sparse(value):
+        return describe(Sparse.of("vary", value))
     if isinstance(value, Sparse):
         return f"{value!r} {describe(value.data)}"
     if isinstance(value, Component):
