@@ -118,6 +118,7 @@ def test_a_fit_finds_a_parameter_that_only_a_library_reads():
         times=times,
         t0=0,
         errors="normal",
+        sd=0.01,
     )
     assert_allclose(fitted.model.k, 2.6, rtol=1e-5)
 

@@ -206,7 +206,7 @@ def _systems(
         rows.check_events()
     if system.recipe:
         rows.check_recipe(system.recipe)
-    return traced, (request.transform(system) if request.transform else system).scalar
+    return traced, request.transform(system) if request.transform else system
 
 
 @kept_by_arguments(8)
