@@ -15,6 +15,7 @@ from malcore.operations import OPERATIONS
 from malcore.plan import METHODS, ChannelSettings, Plan
 from malcore.program import Bank, Program, Section, channel_sum, channel_value, variant
 from malcore.tree import Couplings, plan_tree
+from malcore.weights import lag_weights
 from malcore.worker import INCIDENT_COLUMNS, Worker, failed, survey
 from pymal.simulation import methods
 
@@ -273,3 +274,66 @@ def test_trees_with_any_offsets_stay_within_their_rings(kernel):
     ):
         with pytest.raises(ValueError, match="must"):
             Weights([0.0], np.empty((0, 3)), [], broken)
+
+
+ARRAYS = SIZES | {"states": 6, "registers": 20, "widths": [4], "indices": [0, 1, 2, 3, 0, 5, -1]}
+X, RATE, SCRATCH = (Bank.STATE, 0), (Bank.RESULT, 0), (Bank.REGISTERS, 2)
+
+
+def program_with(instruction):
+    code = [encode([]) for _ in range(Section.JUMPS)]
+    code[Section.STAGE] = encode([instruction])
+    return Program(code, **ARRAYS)
+
+
+@pytest.mark.parametrize(
+    ("good", "changes"),
+    [
+        (Instruction("add", RATE, [X, (Bank.STATE, 5)], 6, singles=2),
+         [{"singles": 0}, {"singles": 8}, {"size": 7}, {"result": (Bank.RESULT, 1)}]),
+        (Instruction("negative", SCRATCH, [SCRATCH], 4),
+         [{"result": (Bank.REGISTERS, 3)}, {"singles": 1}, {"result": (Bank.REGISTERS, 17)}]),
+        (Instruction("positive", channel_value(0), [channel_sum(0)], 4), [{"size": 5}]),
+        (Instruction("take", RATE, [X], 6, extent=6),
+         [{"extent": 5}, {"extent": 7}, {"indices": 1}, {"indices": 2}, {"indices": -1},
+          {"operands": [RATE]}]),
+        (Instruction("sum", RATE, [X], 2, terms=3), [{"terms": 4}, {"terms": 0}, {"size": 0}]),
+        (Instruction("matmul", RATE, [X, X], 4, terms=3, columns=2),
+         [{"terms": 4}, {"columns": 3}, {"columns": 4}, {"columns": 1}, {"columns": 0}]),
+        (Instruction("sparse_product", RATE, [X, X], 2, extent=4),
+         [{"extent": 3}, {"extent": 7}, {"size": 3}, {"size": 4}, {"indices": 5},
+          {"operands": [(Bank.STATE, 5), X]}]),
+    ],
+    ids=lambda value: getattr(value, "name", ""),
+)  # fmt: skip
+def test_the_ranges_and_indices_of_array_instructions_are_checked(good, changes):
+    assert decode(program_with(good).sections[Section.STAGE]) == [good]
+    for change in changes:
+        with pytest.raises(ValueError, match="must"):
+            program_with(good._replace(**change))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"weights": [lag_weights(1, np.array([1.0, 2.0]))]},
+     {"channels": [ChannelSettings(0, 0, False, 2)]},
+     {"channels": [ChannelSettings(0, 3, False, 4)]},
+     {"varied": ([1], [[0.0]])}, {"varied": ([0], [[0.0], [1.0]])}],
+    ids=list,
+)  # fmt: skip
+def test_a_plan_must_fit_the_widths(change):
+    kernel = Kernel(program_with(Instruction("positive", RATE, [X], 6)), 1)
+    good = {"initial": np.ones((1, 6)), "past": np.ones((1, 6))}
+    good |= {"weights": [lag_weights(1, np.arange(4.0))], "varied": ([0], [[2.0]])}
+    good |= {"channels": [ChannelSettings(0, 2, False, 4)]}
+    assert np.isfinite(run(Plan(kernel, **plan_arguments(**good)))).all()
+    with pytest.raises(ValueError, match="must"):
+        Plan(kernel, **plan_arguments(**good | change))
+
+
+@pytest.mark.parametrize("owners", [[1, 0], [0, 2], [-1, 0], [0]])
+def test_the_owners_of_taps_are_checked(owners):
+    arguments = np.zeros((2, 1)), [[0, 1, 0], [0, 3, 0]], [1.0, 1.0]
+    assert Weights(*arguments, owners=[0, 1]).reaches == [1, 3]
+    with pytest.raises(ValueError, match="must"):
+        Weights(*arguments, owners=owners)
