@@ -73,9 +73,14 @@ HELPER unsigned ELEMENTARY(below)(REAL a, REAL b) {
 
 /* Entry `index` modulo 16. A table of 16 is what one AVX-512 instruction can search. */
 HELPER REAL ELEMENTARY(entry)(const double *table, BITS index) {
-#if ELEMENTARY_WIDTH == 8 && defined(__AVX512F__) && !defined(__clang__)
+#if ELEMENTARY_WIDTH == 8 && defined(__AVX512F__)
     typedef REAL unaligned __attribute__((aligned(8), may_alias));
-    return __builtin_shuffle(*(const unaligned *)table, *(const unaligned *)(table + 8), index);
+    const unaligned *halves = (const unaligned *)table;
+#ifdef __clang__
+    return __builtin_ia32_vpermi2varpd512(halves[0], index, halves[1]);
+#else
+    return __builtin_shuffle(halves[0], halves[1], index);
+#endif
 #else
     REAL found = {0};
     index &= 15;
