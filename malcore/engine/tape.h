@@ -13,7 +13,7 @@
 #include "loops.h"
 #include "operands.h"
 
-static inline int tape_is_uniform(const double *x) {
+static inline __attribute__((always_inline)) int tape_is_uniform(const double *x) {
 #if LANES > 1
     if (memcmp(x, x + 1, sizeof(double))) return 0;
     /* Loads that straddle vectors would wait for the stores that have just filled them. */
@@ -53,6 +53,16 @@ static inline int tape_is_uniform(const double *x) {
         break;                                                                                    \
     }
 
+/* All logarithms come first: two short chains a vector overlap better than a long one. */
+static inline void tape_powers(vec *result, const vec *x, const vec *y) {
+#if LANES > 1
+    packed_log_t logarithms[VECS];
+    for (int v = 0; v < VECS; v++) logarithms[v] = packed_log_parts(x[v]);
+    for (int v = 0; v < VECS; v++) result[v] = packed_power_from_log(x[v], y[v], logarithms[v]);
+#endif
+}
+
+/* The only function of two operands is the power. */
 #define ELEMENTARY_CASE(opcode, arity, expression)                                                \
     case opcode: {                                                                                \
         vec *result = (vec *)AT(code->result);                                                    \
@@ -61,6 +71,8 @@ static inline int tape_is_uniform(const double *x) {
             double a = x[0], b = y[0], shared = expression;                                       \
             (void)b;                                                                              \
             for (int v = 0; v < VECS; v++) result[v] = VEC_SPLAT(shared);                         \
+        } else if (arity == 2) {                                                                  \
+            tape_powers(result, (const vec *)x, (const vec *)y);                                  \
         } else {                                                                                  \
             _Pragma("GCC unroll 1") for (int v = 0; v < VECS; v++) {                              \
                 vec a = ((const vec *)x)[v], b = ((const vec *)y)[v];                             \
