@@ -23,6 +23,7 @@ import pymal as pm
 
 WORKLOADS = (
     "ensemble",
+    "responses",
     "sweep",
     "densities",
     "one_run",
