@@ -138,6 +138,20 @@ def test_same_bits_whatever_the_back_end_the_width_and_the_neighbours():
                 assert found[name][known].tobytes() == expected[name][known].tobytes(), name
 
 
+def test_same_bits_in_an_array():
+    x, y = (values[:203] for values in random_operands(26))
+    model = model_of(
+        lambda p, t, s: {"x": 0 * p.y},
+        outputs=lambda p, t, s: {name: apply(name, s.x, p.y) for name in NAMES},
+        y=y,
+    )
+    expected = computed(x, y)
+    for backend, paths in itertools.product(("tape", "native"), (1, 32)):
+        run = pm.simulate(model, 1, {"x": x}, dt=1, t_eval=[0], backend=backend, paths=paths)
+        for name in NAMES:
+            np.testing.assert_array_equal(run[name].reshape(-1, len(x))[-1], expected[name], name)
+
+
 @needs_long_doubles
 @pytest.mark.parametrize("level", [x for x in malcore.simd_levels() if x != malcore.simd_level()])
 def test_every_simd_level(level):
@@ -147,6 +161,7 @@ def test_every_simd_level(level):
         tests.test_special_values()
         tests.test_results_that_a_double_can_hold_are_exact()
         tests.test_same_bits_whatever_the_back_end_the_width_and_the_neighbours()
+        tests.test_same_bits_in_an_array()
         print(malcore.simd_level())
     """
     assert run_python(script, MALCORE_SIMD=level).strip() == level
