@@ -229,6 +229,8 @@ def _stability_cells(spectrum: Stability | None) -> tuple[str, str]:
     verdict = "stable" if spectrum.stable else "not stable"
     if spectrum.conserved:
         verdict += " for fixed totals"
+    if spectrum.unproved:
+        verdict += " (not proved)" if spectrum.stable else " (roots may be missing)"
     if not len(spectrum.roots):
         return verdict, ""
     root = spectrum.roots[0]

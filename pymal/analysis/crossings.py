@@ -8,11 +8,15 @@ import numpy as np
 
 from pymal.analysis.drift import Drift
 from pymal.analysis.linear import Linear
+from pymal.analysis.roots.bordered import Bordered
 from pymal.analysis.roots.counting import logarithm
+from pymal.analysis.roots.covering import MOST_UNSTABLE
+from pymal.analysis.roots.search import deciding_roots
 from pymal.analysis.stability import Spectrum, nearest_bound, spectrum
 from pymal.analysis.steady.continuation import Totals
 from pymal.analysis.steady.solving import equilibrium_near, find_zero
 from pymal.analysis.varied import Varied
+from pymal.errors import warn
 from pymal.language.system import System
 from pymal.parameters.fields import Floats
 from pymal.results.base import Provenance, Result
@@ -61,8 +65,8 @@ class Station(NamedTuple):
 
 
 def station(value: float, drift: Drift, state: Floats) -> Station:
-    bound = nearest_bound(drift.at(state).linear)
-    return Station(value, drift, state, spectrum(drift, state, bound))
+    found = spectrum(drift, state, lambda linear: deciding_roots(linear, nearest_bound(linear)))
+    return Station(value, drift, state, found)
 
 
 Locate = Callable[[float, Floats], tuple[Drift, Floats] | None]
@@ -90,9 +94,19 @@ def crossings(
 ) -> Iterator[Hopf]:
     """The Hopf points between two stations, in order, by halving until one pair is left."""
     change = second.spectrum.unstable - first.spectrum.unstable
+    listed = [end.spectrum.bound < 0 for end in (first, second)]
+    if not any(listed):
+        if not depth:
+            warn(
+                f"Where over {MOST_UNSTABLE} roots of a large model are unstable, further Hopf "
+                f"points in {varied.name} are not looked for."
+            )
+        return
     if abs(change) < 2:
         return
-    if (abs(change) == 2 or depth >= 30) and (point := _tracked(varied, locate, first, second)):
+    if ((abs(change) == 2 and all(listed)) or depth >= 30) and (
+        point := _tracked(varied, locate, first, second)
+    ):
         yield point
         return
     value = (first.value + second.value) / 2
@@ -121,7 +135,7 @@ def _tracked(varied: Varied, locate: Locate, first: Station, second: Station) ->
             found = locate(value, near)
             if found is None:
                 raise _LostError
-            seen[value] = _root_near(found[0].linearised(found[1]).dense, guess), *found
+            seen[value] = _root_near(found[0].linearised(found[1]), guess), *found
         return seen[value][0].real
 
     try:
@@ -147,6 +161,10 @@ def _tracked(varied: Varied, locate: Locate, first: Station, second: Station) ->
 
 def _root_near(linear: Linear, guess: complex) -> complex:
     """By the secant method on det / det', which converges fast to multiple roots too."""
+    if linear.sparse:
+        if (root := Bordered(linear).refined(guess, 0.3 * guess.imag)) is None:
+            raise _LostError
+        return root
 
     def ratio(z: complex) -> complex:
         if abs(z - guess) > 0.3 * guess.imag or z.real <= linear.edge:

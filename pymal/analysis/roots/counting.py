@@ -5,7 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from pymal.analysis.linear import Complexes, Linear
+from pymal.errors import AnalysisError
 from pymal.parameters.fields import Floats
+
+
+class TooManyRootsError(AnalysisError):
+    """The region to the right of a bound is too large to search."""
 
 
 def logarithm(linear: Linear, z: Complexes) -> tuple[Complexes, Complexes]:
@@ -52,7 +57,7 @@ def extent(linear: Linear, left: float) -> tuple[float, float]:
     if outweighs(gap, rest):
         return left, 0.0
     least = 0.01 / linear.lag
-    top = _first(lambda y: outweighs(np.hypot(gap, y), rest), least)
+    top = first_that(lambda y: outweighs(np.hypot(gap, y), rest), least)
 
     def clear_from(x: float) -> bool:
         distance = np.maximum(left + x - diagonal, 0.0)
@@ -72,11 +77,11 @@ def extent(linear: Linear, left: float) -> tuple[float, float]:
         if not clear_above(100 / linear.lag):
             for transit, terms in linear.distinct.items():
                 seen[terms] = transit.sampled_envelope(left, heights)
-        top = min(top, _first(clear_above, least))
-    return left + _first(clear_from, least), top
+        top = min(top, first_that(clear_above, least))
+    return left + first_that(clear_from, least), top
 
 
-def _first(holds: Callable[[float], bool], value: float) -> float:
+def first_that(holds: Callable[[float], bool], value: float) -> float:
     """A value of at least `value` for which `holds` is true, within a factor 1.5 of the least."""
     while not holds(value) and value < 1e300:
         value *= 16
@@ -97,7 +102,21 @@ def count(linear: Linear, left: float, heights: Floats) -> int | None:
     shifts = z[-1] - linear.matrix.diagonal()[: linear.size]
     factors = np.linalg.eigvals(linear.characteristic(z[-1])[0] / shifts[:, None])
     angle = np.angle(shifts).sum() + np.angle(factors).sum()
-    points = np.array([z, *logarithm(linear, z)])
+    return wound(lambda points, _: logarithm(linear, points), z, float(angle), np.inf)
+
+
+def wound(
+    function: Callable[[Complexes, Floats], tuple[Complexes, Complexes]],
+    z: Complexes,
+    angle: float,
+    most: float,
+) -> int | None:
+    """The half turns that are left of the `angle` at the top of `z` on reaching the real axis.
+
+    `function` is as `logarithm`, and is also told how far apart its points are. It is called for
+    `most` points at most.
+    """
+    points, used = np.array([z, *function(z, np.gradient(z.imag))]), len(z)
     lower, upper = points[:, :-1], points[:, 1:]
     for _ in range(60):
         with np.errstate(invalid="ignore"):
@@ -110,9 +129,10 @@ def count(linear: Linear, left: float, heights: Floats) -> int | None:
         if smooth.all():
             return round(angle / np.pi) if abs(np.sin(angle)) < 0.01 else None
         lower, upper = lower[:, ~smooth], upper[:, ~smooth]
-        if lower.shape[1] > 20_000:
+        used += lower.shape[1]
+        if lower.shape[1] > 20_000 or used > most:
             break
         z = (lower[0] + upper[0]) / 2
-        middle = np.array([z, *logarithm(linear, z)])
+        middle = np.array([z, *function(z, (z - lower[0]).imag)])
         lower, upper = np.hstack([lower, middle]), np.hstack([middle, upper])
     return None

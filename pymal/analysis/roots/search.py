@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from pymal.analysis.linear import Complexes, Linear
-from pymal.analysis.roots.counting import count, extent
+from pymal.analysis.roots.bordered import Bordered
+from pymal.analysis.roots.counting import TooManyRootsError, count, extent
+from pymal.analysis.roots.covering import Covering
 from pymal.analysis.roots.polishing import polished
 from pymal.analysis.roots.rational import approximate_roots
 from pymal.analysis.transits import Transit
@@ -22,38 +25,81 @@ _STRIP_TURN = 40.0
 _LARGE = 40
 """States or delayed terms in one block, past which the cost of each root matters."""
 
+_DENSE_ORDER = 1_500
+"""States, and ten for each delayed term, past which a block is searched with sparse matrices."""
 
-class TooManyRootsError(AnalysisError):
-    """The region to the right of a bound is too large to search."""
+_FEW = 6
+"""Stable roots of such a block that are found by default."""
 
 
-def roots_beyond(linear: Linear, bound: float) -> Complexes:
-    """The roots with real part of at least `bound`, rightmost first, repeated by multiplicity."""
-    found = np.concatenate([_block_roots(block, bound) for block in linear.blocks()])
+class Roots(NamedTuple):
+    """Those with a real part of at least `bound`, rightmost first, repeated by multiplicity.
+
+    They are `proved` to be all if the argument principle gave the same number.
+    """
+
+    values: Complexes
+    bound: float
+    proved: bool
+
+
+def roots_beyond(linear: Linear, bound: float) -> Roots:
+    return _roots(*_split(linear), bound, None, True)
+
+
+def deciding_roots(linear: Linear, bound: float) -> Roots:
+    """As `roots_beyond`, but of a large block only the first few, and those not proved."""
+    return _roots(*_split(linear), bound, 1, False)
+
+
+def _split(linear: Linear) -> tuple[list[Linear], list[Linear]]:
+    """The irreducible parts: those for dense matrices, and those for sparse ones."""
+    if not linear.sparse:
+        return linear.blocks(), []
+    dense, sparse = [], []
+    for part in linear.parts():
+        lagged = sum(len(terms) for transit, terms in part.distinct.items() if transit.mean)
+        if part.size + 10 * lagged > _DENSE_ORDER or (lagged and part.size > 300):
+            sparse.append(part)
+        else:
+            dense += part.blocks() if part.sparse or part.transits else [part]
+    return dense, sparse
+
+
+def _roots(
+    dense: list[Linear], sparse: list[Linear], bound: float, few: int | None, prove: bool
+) -> Roots:
+    parts, proved = [], True
+    for block in sparse:
+        values, bound, counted = _sparse_roots(block, bound, few, prove)
+        parts.append(values)
+        proved &= counted
+    found = np.concatenate([*parts, *(_block_roots(block, bound) for block in dense)])
     found = found[found.real >= bound]
-    return found[np.lexsort((-found.imag, -found.real))]
+    return Roots(found[np.lexsort((-found.imag, -found.real))], bound, proved)
 
 
-def leading_roots(linear: Linear, ignored: Sequence[float] = ()) -> tuple[Complexes, float]:
-    """The first few roots, and a negative bound to the right of which there are no others.
+def leading_roots(linear: Linear, ignored: Sequence[float] = ()) -> Roots:
+    """The first few roots. The bound is negative unless a large block has many unstable ones.
 
     Each of `ignored` is known to be a root, and is left out once.
     """
+    dense, sparse = _split(linear)
 
-    def wanted(bound: float) -> Complexes:
-        roots = roots_beyond(linear, bound)
+    def wanted(bound: float) -> Roots:
+        roots, bound, proved = _roots(dense, sparse, bound, _FEW + len(ignored), True)
         for known in ignored:
             if known >= bound and len(roots):
                 roots = np.delete(roots, np.argmin(np.abs(roots - known)))
-        return roots
+        return Roots(roots, bound, proved)
 
-    blocks = [block for block in linear.blocks() if block.transits]
+    blocks = [block for block in dense + sparse if block.lag]
     if not blocks:
-        return wanted(-np.inf), -np.inf
+        return wanted(-np.inf)
     edge = max(block.edge for block in blocks)
-    bound = max(_natural_bound(transit) for block in blocks for transit in block.distinct)
+    bound = max(map(_natural_bound, {t for block in blocks for t in block.distinct if t.mean}))
     step = -bound
-    if large := [block for block in blocks if block.size > _LARGE]:
+    if large := [block for block in dense if block.transits and block.size > _LARGE]:
         bound = max(bound, *map(_past_the_first_few, large))
         step = -bound / 20
     for attempt in range(8):
@@ -66,13 +112,13 @@ def leading_roots(linear: Linear, ignored: Sequence[float] = ()) -> tuple[Comple
             bound, step = bound / 4, step / 4
     for _ in range(40):
         further = max(bound - step, edge + (bound - edge) / 4 if edge > -np.inf else edge)
-        if len(found) or further - edge < 1e-9 * -further:
+        if len(found.values) or found.bound > bound or further - edge < 1e-9 * -further:
             break
         try:
             found, bound, step = wanted(further), further, 2 * step
         except TooManyRootsError:
             step /= 4
-    return found, bound
+    return found
 
 
 def _natural_bound(transit: Transit) -> float:
@@ -93,15 +139,64 @@ def _past_the_first_few(block: Linear) -> float:
     return -1.001 * float(parts[:6].max()) if len(parts) else -np.inf
 
 
-def _block_roots(block: Linear, bound: float) -> Complexes:
-    if not block.transits:
-        return np.linalg.eigvals(block.matrix).astype(complex)
-    if bound <= block.edge:
+def _require_transforms(block: Linear, bound: float) -> None:
+    if block.lag and bound <= block.edge:
         slowest = max(block.distinct, key=lambda transit: transit.edge)
         raise InputError(
             f"bound = {bound!r} is too far left: the transform of the delay {slowest.delay!r} "
             f"diverges at {block.edge:.6g}. Give a bound above that."
         )
+
+
+def _too_many(block: Linear, bound: float) -> TooManyRootsError:
+    return TooManyRootsError(
+        f"Too many roots may lie to the right of {bound:.6g}, under mean lags of up to "
+        f"{block.lag:.3g}. Give a bound further right."
+    )
+
+
+def _miscounted(bound: float) -> AnalysisError:
+    return AnalysisError(
+        f"The characteristic roots to the right of {bound:.6g} could not be found reliably: their "
+        "number differs from the count by the argument principle. Give a bound further right."
+    )
+
+
+def _sparse_roots(block: Linear, bound: float, few: int | None, prove: bool) -> Roots:
+    """With `few`, the bound moves right until about that many stable roots are left."""
+    _require_transforms(block, bound)
+    matrix = Bordered(block)
+    # A root on the bound itself must not lie on the line of the count.
+    left = (
+        bound if few else max(bound - 1e-3 * (abs(bound) + matrix.small), (bound + block.edge) / 2)
+    )
+    if not block.lag:
+        left = max(left, matrix.diagonal.min() - 2 * matrix.height(-np.inf))
+    elif not matrix.height(left) * _lag(block, left) < _MAX_TURN:
+        raise _too_many(block, bound)
+
+    def counted(roots: Complexes, line: float) -> bool | None:
+        gap = np.abs(roots.real - line).min(initial=matrix.small)
+        number = matrix.count(line, _lag(block, line) if block.lag else 0.0, gap) if prove else None
+        return None if number is None else number == int((roots.real > line).sum())
+
+    for careful in (False, True):
+        search = Covering(matrix, left, few, careful)
+        roots, reached = search.roots, max(bound, search.bound)
+        agrees = counted(roots, search.bound)
+        if agrees or (agrees is None and not careful):
+            return Roots(roots, reached, bool(agrees))
+    # Stable roots that rounding blurs need not stand in the way of a verdict.
+    line = roots.real[roots.real < -1e-6 * matrix.small].max(initial=reached) / 2
+    if few and reached < line < 0 and counted(roots, line):
+        return Roots(roots, line, True)
+    raise _miscounted(reached)
+
+
+def _block_roots(block: Linear, bound: float) -> Complexes:
+    if not block.transits:
+        return np.linalg.eigvals(block.matrix).astype(complex)
+    _require_transforms(block, bound)
     for density in (1, 2, 5):
         margin = min(0.05 / _lag(block, bound), (bound - block.edge) / 4) / density
         if block.size > _LARGE:
@@ -111,10 +206,7 @@ def _block_roots(block: Linear, bound: float) -> Complexes:
             return np.empty(0, dtype=complex)
         lag = _lag(block, bound - margin)
         if not top * lag < _MAX_TURN:
-            raise TooManyRootsError(
-                f"Too many roots may lie to the right of {bound:.6g}, under mean lags of up to "
-                f"{block.lag:.3g}. Give a bound further right."
-            )
+            raise _too_many(block, bound)
         heights = _heights(top, lag, margin, density)
         rough = len(block.transits) > _LARGE and density < 5
         tolerance = (1e-5 if density == 1 else 1e-8) if rough else 1e-12
@@ -128,10 +220,7 @@ def _block_roots(block: Linear, bound: float) -> Complexes:
         found = found[found.real > left]
         if len(found) == count(block, left, heights):
             return found
-    raise AnalysisError(
-        f"The characteristic roots to the right of {bound:.6g} could not be found reliably: their "
-        "number differs from the count by the argument principle. Give a bound further right."
-    )
+    raise _miscounted(bound)
 
 
 def _lag(block: Linear, left: float) -> float:
