@@ -222,7 +222,7 @@ def _of_periodic(base: Periodic, quantity: str, period: float | None) -> tuple[f
         period = base.season.period
 
     def value_of(changed: Model) -> float:
-        other = Periodic(*bind(changed), period)
+        other = Periodic(*bind(changed), period, like=base)
         compute = other.reproduction if quantity == "r0" else other.exponent
         value = compute(other.outbreak(estimate.level), estimate.value)
         return np.nan if value is None else sign * value

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from pymal.analysis.drift import Drift
-from pymal.analysis.linear import Mask, rightmost_eigenvalue
+from pymal.analysis.linear import Mask, into, reached, rightmost_eigenvalue
+from pymal.analysis.matrices import alike, among, finite
 from pymal.analysis.periodic.cyclic import Cyclic, Sampled
 from pymal.analysis.periodic.inverses import inverse
 from pymal.analysis.periodic.mesh import require_room
+from pymal.analysis.progress import advance
 from pymal.analysis.steady.solving import Balance
 from pymal.analysis.steady.uninfected import ASK, solved, stated_state
 from pymal.errors import AnalysisError
@@ -21,16 +23,22 @@ def constant_state(drift: Drift, named: Mapping[str, Any] | None, times: Floats)
     """A disease-free state that is at rest at all of `times`, if there is one."""
     if named is not None:
         state = stated_state(drift, named, times[0])
-        if not restless(drift, state, times).any():
+        if _rests(drift, state, times):
             return state
     drift.require_infected()
     for time in times[:: len(times) // 3 + 1]:
         # A forcing that is 0 for a season can leave the state open at one time, not at another.
         with suppress(AnalysisError):
             state = solved(Balance(drift.frozen(time), ~drift.infected))
-            resting = not restless(drift, state, times).any()
+            resting = _rests(drift, state, times)
             return state if resting and not _can_return(drift, state, times) else None
     return None
+
+
+def _rests(drift: Drift, state: Floats, times: Floats) -> bool:
+    # For a large model it pays to try a few of the times first.
+    trials = [times[:: len(times) // 4 + 1], times] if drift.sparse else [times]
+    return not any(restless(drift, state, some).any() for some in trials)
 
 
 def _can_return(drift: Drift, state: Floats, times: Floats) -> bool:
@@ -38,11 +46,14 @@ def _can_return(drift: Drift, state: Floats, times: Floats) -> bool:
     empty = ~drift.infected & (state == 0)
     if not empty.any():
         return False
-    square = np.ix_(empty, empty)
-    jacobians = (drift.frozen(t).at(state).jacobian for t in times[:: len(times) // 48 + 1])
-    matrices = (np.asarray(jacobian)[square] for jacobian in jacobians)
-    distinct = {matrix.tobytes(): matrix for matrix in matrices}.values()
-    return not all(np.isfinite(m).all() and rightmost_eigenvalue(m) <= 0 for m in distinct)
+    last = None
+    for time in times[:: len(times) // 48 + 1]:
+        matrix = among(drift.frozen(time).at(state).jacobian, empty)
+        if last is None or not alike(matrix, last):
+            if not (finite(matrix) and rightmost_eigenvalue(matrix) <= 0):
+                return True
+            last = matrix
+    return False
 
 
 def restless(drift: Drift, state: Floats, times: Floats) -> Mask:
@@ -78,19 +89,50 @@ def first_guess(drift: Drift, named: Mapping[str, Any] | None, times: Floats) ->
     for time in times[:: len(times) // 4 + 1]:
         with suppress(AnalysisError):
             sizes = np.maximum(sizes, solved(Balance(drift.frozen(time), ~drift.infected)))
+    if drift.sparse and sizes.any() and not _can_return(drift, sizes, times):
+        return sizes
     return np.where(drift.infected | (sizes > 0), sizes, 1.0)
 
 
-def periodic_states(equations: Sampled, start: Floats, given: bool) -> Floats:
-    """The periodic solution without infection, by damped Newton steps from `start`.
+def driven(drift: Drift, start: Floats, times: Floats, given: bool) -> Mask:
+    """The uninfected states to be solved for: of a large model, those that seem to move."""
+    free = ~drift.infected
+    # Only a solution shows that states which were neither given nor solved for are isolated.
+    if not drift.sparse or not (given or (start[free] != 1).any()):
+        return free
+    found = restless(drift, start, times)
+    if not found.any() or (found & drift.infected).any():
+        return free
+    scatter = np.random.default_rng(0).uniform(0.5, 1, drift.size)
+    probe = scatter * np.where(found & (start == 0), 1.0, start)
+    terms = np.ones(len(drift.transits), dtype=bool)
+    for time in times[:: len(times) // 2 + 1]:
+        links = into(drift.frozen(time).at(probe).linear.matrix != 0, np.r_[free, terms])
+        found = reached(links, np.r_[found, ~terms])[: drift.size]
+    return found
+
+
+def stirred(equations: Sampled, states: Floats) -> Mask:
+    """The states whose rate is not 0 at some time."""
+    drift, values = equations.drift, equations.values(states)
+    evaluator = drift.evaluator
+    survival = np.array([transit.survival for transit in equations.transits])
+    rounding = evaluator.rounding(values, evaluator.slopes(values, survival[:, None]))
+    resting = np.abs(values[evaluator.rows]) <= 1e-10 * rounding
+    return np.asarray(~resting[: drift.size].all(axis=1))
+
+
+def periodic_states(equations: Sampled, start: Floats, free: Mask, given: bool) -> Floats:
+    """The periodic solution without infection, by damped Newton steps of the `free` states.
 
     The damping conserves any linear total, so a closed population keeps the size that was `given`.
     """
     drift, mesh = equations.drift, equations.mesh
-    free, states = ~drift.infected, start.copy()
+    states = start.copy()
     least = 1e-4 / mesh.period
     shift, peak = least, np.abs(states[free]).max(axis=1)
     for _ in range(300):
+        advance()
         rates = equations.values(states)[drift.evaluator.rows[: drift.size]]
         system = equations.cyclic(equations.derivatives(states)).among(free)
         now = states[free]
@@ -104,7 +146,8 @@ def periodic_states(equations: Sampled, start: Floats, given: bool) -> Floats:
         shift = max(shift / 10, least)
         for _ in range(60):
             damped = matrix + shift * system.on_states
-            step = inverse(system, damped)(right)[: now.size].reshape(now.shape)
+            solve = inverse(system, damped)
+            step = solve(right)[: now.size].reshape(now.shape)
             mean = (now + step) @ mesh.weights
             modest = np.abs(step).max(axis=1) < 30 * np.abs(now).max(axis=1)
             positive = (mean > 0) & ((now + step).min(axis=1) > -0.1 * mean)
@@ -115,7 +158,7 @@ def periodic_states(equations: Sampled, start: Floats, given: bool) -> Floats:
         peak = np.maximum(peak, sizes)
         states[free] = np.where((sizes < 1e-14 * peak)[:, None], 0.0, now + step)
         if shift == least and (np.abs(step).max(axis=1) <= 1e-10 * sizes).all():
-            _require_isolated(equations, system, inverse(system, damped), least, given)
+            _require_isolated(equations, system, solve, least, given)
             if rates[drift.infected].any():
                 break
             return states
@@ -148,8 +191,11 @@ def _require_isolated(
 
 def _conserves(system: Cyclic) -> bool:
     """Whether some fixed sum of the states has a rate of 0 at every time."""
-    matrices = np.zeros((system.width, system.width, len(system.mesh.widths)))
-    np.add.at(matrices, (system.rows, system.columns), system.mesh.element_means(system.values))
-    rows = matrices[: system.size].reshape(system.size, -1)
+    require_room(system.size * system.width * len(system.mesh.widths))
+    matrices = np.zeros((system.size, system.width, len(system.mesh.widths)))
+    rated = system.rows < system.size
+    means = system.mesh.element_means(system.values[rated])
+    np.add.at(matrices, (system.rows[rated], system.columns[rated]), means)
+    rows = matrices.reshape(system.size, -1)
     rows = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-300)
     return bool(np.linalg.svd(rows, compute_uv=False).min() < 1e-11)

@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 
 from pymal.analysis.drift import Drift
 from pymal.analysis.evaluator import Indices
-from pymal.analysis.linear import Linear, Mask, between, classes
+from pymal.analysis.linear import Linear, Mask, between, components, linear_of
+from pymal.analysis.periodic.lags import Operator, delay_matrix, delay_operator
 from pymal.analysis.periodic.mesh import Mesh, require_room
 from pymal.analysis.periodic.season import sampled
 from pymal.analysis.transits import Transit, transit_of
@@ -43,12 +45,16 @@ class Cyclic:
     def unknowns(self) -> int:
         return (self.width + len(self.transits)) * self.mesh.size
 
-    @property
-    def links(self) -> Mask:
-        links = np.zeros((self.width, self.width), dtype=bool)
-        present = self.values.any(axis=1)
-        links[self.rows[present], self.columns[present]] = True
-        return links
+    @cached_property
+    def links(self) -> Any:
+        """A sparse matrix that is true where a variable (column) acts on another (row)."""
+        return self.links_of(np.count_nonzero(self.values, axis=1) > 0)
+
+    def links_of(self, chosen: Mask) -> Any:
+        from scipy import sparse
+
+        places = self.rows[chosen], self.columns[chosen]
+        return sparse.csr_array((np.ones(len(places[0]), dtype=bool), places), (self.width,) * 2)
 
     @property
     def cooperative(self) -> bool:
@@ -59,22 +65,17 @@ class Cyclic:
 
     def averaged(self) -> Linear:
         """With each coefficient's mean. It shows the structure, and gives first guesses."""
-        parts = np.zeros((2, self.width, self.width))
-        parts[self.marked.astype(np.intp), self.rows, self.columns] = (
-            self.values @ self.mesh.weights
-        )
-        return Linear(parts[0] + parts[1], parts[1], self.transits, self.timed)
+        means = self.values @ self.mesh.weights
+        return linear_of(self.rows, self.columns, self.marked, means, self.transits, self.timed)
 
-    def keep(self, variables: Indices) -> Self:
-        place = np.full(self.width, -1)
-        place[variables] = np.arange(len(variables))
-        kept = (place[self.rows] >= 0) & (place[self.columns] >= 0) & self.values.any(axis=1)
+    def _keep(self, variables: Indices, kept: Indices) -> Self:
+        """Some `variables`, in order, with the entries `kept` among them."""
         terms = variables[variables >= self.size] - self.size
         return replace(
             self,
             size=len(variables) - len(terms),
-            rows=place[self.rows[kept]],
-            columns=place[self.columns[kept]],
+            rows=np.searchsorted(variables, self.rows[kept]),
+            columns=np.searchsorted(variables, self.columns[kept]),
             marked=self.marked[kept],
             values=self.values[kept],
             transits=tuple(self.transits[term] for term in terms),
@@ -84,10 +85,16 @@ class Cyclic:
 
     def among(self, states: Mask) -> Self:
         """The equations of `states`, with the other states held at 0."""
-        return self.keep(between(self.links, self.size, np.flatnonzero(states)))
+        variables = between(self.links, self.size, np.flatnonzero(states))
+        inside = np.isin(self.rows, variables) & np.isin(self.columns, variables)
+        return self._keep(variables, np.flatnonzero(inside & self.values.any(axis=1)))
 
     def blocks(self) -> list[Self]:
-        return [self.keep(part) for part in classes(self.links) if part[0] < self.size]
+        count, label = components(self.links)
+        inner = (label[self.rows] == label[self.columns]) & self.values.any(axis=1)
+        entries = grouped(np.where(inner, label[self.rows], count), count)
+        parts = zip(grouped(label, count), entries, strict=True)
+        return [self._keep(part, kept) for part, kept in parts if part[0] < self.size]
 
     def marked_once(self) -> Self:
         """The same equations with no path through two marks: marks read unmarked copies."""
@@ -121,7 +128,9 @@ class Cyclic:
         shape = (self.unknowns, self.unknowns)
         if not self.transits:
             return sparse.csr_matrix(shape)
-        matrices = {k: self.mesh.delay(k, z, derivative) for k in dict.fromkeys(self.transits)}
+        matrices = {
+            k: delay_matrix(self.mesh, k, z, derivative) for k in dict.fromkeys(self.transits)
+        }
         require_room(sum(matrices[transit].nnz for transit in self.transits))
         found = sparse.block_diag([matrices[transit] for transit in self.transits], format="coo")
         swings, count = self.swings.ravel(), self.mesh.size
@@ -141,11 +150,16 @@ class Cyclic:
         """The equations with the chosen entries and without `delays`, as a matrix to be 0."""
         from scipy import sparse
 
-        rest = [sparse.eye(self.mesh.size)] * (2 * len(self.transits))
-        nothing = sparse.csr_matrix(self.mesh.derivative.shape)
-        rates = [nothing if timed else self.mesh.derivative for timed in self.timed]
-        leading = sparse.block_diag(rates + rest, format="csr")
+        rated = np.r_[~self.timed, np.zeros(2 * len(self.transits))]
+        leading = sparse.kron(sparse.diags(rated), self.mesh.derivative, format="csr")
+        leading += sparse.diags(1.0 * (np.arange(self.unknowns) >= self.size * self.mesh.size))
         return leading - self.coefficients(chosen)
+
+
+def grouped(labels: Indices, count: int) -> list[Indices]:
+    """The positions of each label below `count`."""
+    order = np.argsort(labels, kind="stable")
+    return [order[a:b] for a, b in pairwise(np.searchsorted(labels[order], np.arange(count + 1)))]
 
 
 class Sampled:
@@ -154,7 +168,6 @@ class Sampled:
     def __init__(self, drift: Drift, mesh: Mesh) -> None:
         self.drift, self.mesh = drift, mesh
         evaluator, model = drift.evaluator, drift.model
-        require_room(max(2 * len(evaluator.nodes), evaluator.pattern.size) * mesh.size)
         found = {}
         for delay, mortality in dict.fromkeys(term.timing for term in evaluator.delayed):
             rate = sampled(model, [mortality], mesh.times)[0]
@@ -165,22 +178,25 @@ class Sampled:
         terms = [found[term.timing] for term in evaluator.delayed]
         self.transits = tuple(transit for transit, _ in terms)
         self.swings = np.array([swing for _, swing in terms]).reshape(-1, mesh.size)
-        self._matrices: dict[Transit, Any] = {}
+        self._delays: dict[Transit, Operator] = {}
 
     def values(self, states: Floats) -> Floats:
         """The value of each of ``drift.evaluator.nodes`` at every time."""
+        evaluator = self.drift.evaluator
+        require_room(max(2 * len(evaluator.nodes), evaluator.pattern.size) * self.mesh.size)
         return self.drift.values_over(self.mesh.times, states, self._delayed)
 
     def _delayed(self, terms: slice, expressions: Floats) -> Floats:
         found = np.zeros_like(expressions)
-        for row, (transit, swing) in enumerate(
-            zip(self.transits[terms], self.swings[terms], strict=True)
-        ):
-            if expressions[row].any():
-                if transit not in self._matrices:
-                    self._matrices[transit] = self.mesh.delay(transit)
-                found[row] = self._matrices[transit] @ (np.exp(swing) * expressions[row])
-                found[row] *= np.exp(-swing)
+        transits, swings = self.transits[terms], self.swings[terms]
+        alike: dict[Transit, list[int]] = {}
+        for row in np.flatnonzero(expressions.any(axis=1)).tolist():
+            alike.setdefault(transits[row], []).append(row)
+        for transit, rows in alike.items():
+            if transit not in self._delays:
+                self._delays[transit] = delay_operator(self.mesh, transit)
+            factors = np.exp(swings[rows])
+            found[rows] = self._delays[transit](factors * expressions[rows]) / factors
         return found
 
     def derivatives(self, states: Floats) -> Floats:
@@ -190,4 +206,21 @@ class Sampled:
     def cyclic(self, derivatives: Floats) -> Cyclic:
         drift, pattern = self.drift, self.drift.evaluator.pattern
         entries = pattern.rows, pattern.columns, pattern.marked, derivatives
+        return Cyclic(self.mesh, drift.size, *entries, self.transits, self.swings, drift.timed)
+
+    def completed(self, excerpt: Drift, derivatives: Floats, constants: Floats) -> Cyclic:
+        """From the `derivatives` of an `excerpt`, and for other rows the whole's `constants`."""
+        drift, whole, part = self.drift, self.drift.evaluator.pattern, excerpt.evaluator.pattern
+        number = {term: drift.size + k for k, term in enumerate(drift.evaluator.delayed)}
+        terms = np.array([number[term] for term in excerpt.evaluator.delayed], dtype=np.intp)
+        variables = np.r_[np.arange(drift.size), terms]
+        rest = (constants != 0) & ~np.isin(whole.rows, variables[part.rows])
+        require_room((rest.sum() + len(derivatives)) * self.mesh.size)
+        steady = np.broadcast_to(constants[rest, None], (rest.sum(), self.mesh.size))
+        entries = (
+            np.r_[whole.rows[rest], variables[part.rows]],
+            np.r_[whole.columns[rest], variables[part.columns]],
+            np.r_[whole.marked[rest], part.marked],
+            np.vstack([steady, derivatives]),
+        )
         return Cyclic(self.mesh, drift.size, *entries, self.transits, self.swings, drift.timed)

@@ -1,23 +1,32 @@
 """R0 and the Floquet exponent of a periodic model, on ever finer meshes until they agree."""
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping
+from copy import copy
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymal.analysis.drift import Drift
-from pymal.analysis.generations import (
-    generation_matrix,
-    nobody_to_infect,
-    spectral_radius,
-)
+from pymal.analysis.generations import generations, nobody_to_infect
 from pymal.analysis.linear import Mask
 from pymal.analysis.marks import require_marks
-from pymal.analysis.periodic.baseline import constant_state, first_guess, periodic_states
+from pymal.analysis.periodic import renewal
+from pymal.analysis.periodic.baseline import (
+    constant_state,
+    driven,
+    first_guess,
+    periodic_states,
+    stirred,
+)
 from pymal.analysis.periodic.cyclic import Cyclic, Sampled
+from pymal.analysis.periodic.excerpts import driving, varying
+from pymal.analysis.periodic.inverses import require_room_to_factorise
 from pymal.analysis.periodic.mesh import Mesh
 from pymal.analysis.periodic.perron import dominant
 from pymal.analysis.periodic.season import LEVELS, Season
+from pymal.analysis.progress import advance
 from pymal.analysis.steady.uninfected import require_closed
 from pymal.errors import AnalysisError, LimitError, warn
 from pymal.parameters.fields import Floats
@@ -36,39 +45,88 @@ Quantity = Callable[[Cyclic, float | None], float | None]
 
 
 class Periodic:
-    """A small outbreak in a periodic model."""
+    """A small outbreak in a periodic model.
 
-    def __init__(self, drift: Drift, named: Mapping[str, Any] | None, period: float | None) -> None:
+    One that is `like` another, of slightly other parameters, has its meshes and starts from it.
+    """
+
+    def __init__(
+        self,
+        drift: Drift,
+        named: Mapping[str, Any] | None,
+        period: float | None,
+        like: "Periodic | None" = None,
+    ) -> None:
         drift.require_infected()
         self.drift, self.given = drift, named is not None
-        self.season = Season(drift, period)
+        self.season: Season = Season(drift, period, like.season if like else None)
         times = self.season.mesh(0).times
         constant = constant_state(drift, named, times)
         self._constant = constant is not None
         sample = times[:: len(times) // 24 + 1]
         self._start = first_guess(drift, named, sample) if constant is None else constant
         self._last: tuple[Mesh, Floats] | None = None
+        self._hints: dict[int, renewal.Hint] = defaultdict(renewal.Hint)
+        if like:
+            self._hints.update({block: copy(hint) for block, hint in like._hints.items()})
+        self._moving = np.zeros(drift.size, dtype=bool)
+        if not self._constant:
+            self._follow(driven(drift, self._start, sample, self.given), like)
+
+    def _follow(self, moving: Mask, like: "Periodic | None") -> None:
+        """Solve for the `moving` states, and refine the meshes where they change abruptly."""
+        drift, free = self.drift, ~self.drift.infected
+        self._moving, self._last = moving, None
+        self._driving = driving(drift, moving)
+        if like is None:
+            self.season.resolve(self._coefficients)
+            self.season.resolve(lambda mesh: self._states(mesh)[moving])
+        if (moving != free).any():
+            mesh = self.season.mesh(0)
+            if (stirred(Sampled(varying(drift, moving), mesh), self._states(mesh)) & ~moving).any():
+                self._follow(free, like)
+
+    def _coefficients(self, mesh: Mesh) -> Floats:
+        """Of the equations without infection, at the first guess: steep where those turn stiff."""
+        equations = Sampled(self._driving, mesh)
+        states = np.repeat(self._start[:, None], mesh.size, axis=1)
+        return equations.cyclic(equations.derivatives(states)).among(self._moving).values
+
+    def _states(self, mesh: Mesh) -> Floats:
+        states = np.repeat(self._start[:, None], mesh.size, axis=1)
+        if (moving := self._moving).any():
+            if self._last:
+                states[moving] = self._last[0].interpolate(self._last[1][moving], mesh.times)
+            states = periodic_states(Sampled(self._driving, mesh), states, moving, self.given)
+        self._last = mesh, states
+        return states
 
     def disease_free(self, level: int) -> tuple[Sampled, Floats]:
         """The equations on one mesh, and their solution without infection at its times."""
         mesh = self.season.mesh(level)
-        equations = Sampled(self.drift, mesh)
-        states = np.repeat(self._start[:, None], mesh.size, axis=1)
-        if not self._constant:
-            if self._last:
-                states = self._last[0].interpolate(self._last[1], mesh.times)
-            states = periodic_states(equations, states, self.given)
-        self._last = mesh, states
-        return equations, states
+        return Sampled(self.drift, mesh), self._states(mesh)
 
     def outbreak(self, level: int) -> Cyclic:
         """The equations of the infected states, linearised at the disease-free solution."""
+        advance(f"mesh {level + 1}")
         drift, (equations, states) = self.drift, self.disease_free(level)
-        system = equations.cyclic(drift.from_above(equations.values, states, outbreak=True))
+        if (part := varying(drift, self._moving)) is drift:
+            system = equations.cyclic(drift.from_above(equations.values, states, outbreak=True))
+        else:
+            found = part.from_above(Sampled(part, equations.mesh).values, states, outbreak=True)
+            system = equations.completed(part, found, self._constants)
         require_closed(drift, system.links)
         return system.among(drift.infected)
 
-    def r0(self) -> tuple[Estimate, Mask]:
+    @cached_property
+    def _constants(self) -> Floats:
+        """The derivatives at one time, which for most rates are those at any."""
+        assert self._last
+        mesh, states = self._last
+        frozen = self.drift.frozen(mesh.times[0])
+        return frozen.from_above(frozen.values, states[:, 0], outbreak=True)
+
+    def r0(self) -> tuple[Estimate, Any]:
         """R0 per generation, and who can infect whom."""
         require_marks(self.drift)
         found = self._refined(self.reproduction, "R0", 0.0)
@@ -82,7 +140,7 @@ class Periodic:
                 "infected state, so R0 may not tell whether infection grows. Check that with "
                 "pm.lyapunov_exponent, and that a stage's outflow is its inflow, delayed."
             )
-        return found, generation_matrix(self.drift, found.system.averaged()) != 0
+        return found, generations(self.drift, found.system.averaged()).links
 
     def growth(self) -> Estimate:
         """The Floquet exponent."""
@@ -90,11 +148,13 @@ class Periodic:
 
     def reproduction(self, system: Cyclic, guess: float | None) -> float | None:
         """The number by which new infections must be divided for a periodic solution to exist."""
-        start = guess or spectral_radius(generation_matrix(self.drift, system.averaged()))
+        start = guess or generations(self.drift, system.averaged()).radius
         if not start:
             return 0.0
         blocks = [block for block in system.marked_once().blocks() if block.marked.any()]
-        return _largest([_block_r0(block, start) for block in blocks] or [0.0])
+        return _largest(
+            [_block_r0(b, start, self._hints[k]) for k, b in enumerate(blocks)] or [0.0]
+        )
 
     def exponent(self, system: Cyclic, guess: float | None) -> float | None:
         blocks = system.blocks()
@@ -103,7 +163,8 @@ class Periodic:
                 f"In {self.drift.title} some infected states lower each other's rates, and the "
                 "Floquet exponent is found only where they do not. Use pm.lyapunov_exponent."
             )
-        return _largest([_block_exponent(block, guess or 0.0) for block in blocks])
+        start = guess or 0.0
+        return _largest([_block_exponent(b, start, self._hints[k]) for k, b in enumerate(blocks)])
 
     def _refined(self, quantity: Quantity, name: str, floor: float) -> Estimate:
         goal = 1e-7 if len(self.season.breaks) else 1e-9
@@ -137,18 +198,24 @@ def _largest(values: list[float | None]) -> float | None:
     return None if None in values else max(value for value in values if value is not None)
 
 
-def _block_r0(block: Cyclic, start: float) -> float | None:
+def _block_r0(block: Cyclic, start: float, hint: renewal.Hint) -> float | None:
+    if (found := renewal.attempt(renewal.reproduction, block, start, hint)) is not None:
+        return found
+    require_room_to_factorise(block)
     plain = block.undelayed(~block.marked) - block.delays(0.0)
     new = block.coefficients(block.marked)
     found = dominant(block, lambda value: (plain + value * new, new), -1 / start, 0.1 / start)
     return -1 / found if found is not None and found < 0 else None
 
 
-def _block_exponent(block: Cyclic, start: float) -> float | None:
+def _block_exponent(block: Cyclic, start: float, hint: renewal.Hint) -> float | None:
     if block.width == 1 and block.timed[0]:
         return -np.inf
     if block.width == 1:
         return float(block.values.sum(axis=0) @ block.mesh.weights)
+    if (found := renewal.attempt(renewal.exponent, block, start, hint)) is not None:
+        return found
+    require_room_to_factorise(block)
     fixed = block.undelayed(np.ones_like(block.marked))
 
     def pencil(z: float) -> tuple[Any, Any]:

@@ -6,12 +6,18 @@ from typing import Any
 import numpy as np
 
 from pymal.analysis.periodic.cyclic import Cyclic
+from pymal.analysis.periodic.mesh import require_room
 from pymal.errors import LimitError
 from pymal.limits import MAX_PERIODIC_ENTRIES
 from pymal.parameters.fields import Floats
 
 _CROWD = 12
 """An equation with more variables than this makes the LU of a large system fill in."""
+
+
+def require_room_to_factorise(system: Cyclic) -> None:
+    """The factors hold at least some ten blocks for each variable and element."""
+    require_room(10 * system.width * system.mesh.size * system.mesh.order)
 
 
 def factorised(matrix: Any) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymal.analysis.periodic.cyclic import Cyclic
 from pymal.analysis.periodic.inverses import inverse
+from pymal.analysis.progress import advance
 from pymal.parameters.fields import Floats
 
 Pencil = Callable[[float], tuple[Any, Any]]
@@ -29,6 +30,7 @@ def dominant(
     envelope = np.ones((system.size, len(mesh.widths)))
     last = np.inf
     for _ in range(120):
+        advance()
         matrix, slope = pencil(value)
         # Scaling by the size of the solution at each time spares its troughs from rounding.
         by_time = np.repeat(_profile(envelope)[1], mesh.order)

@@ -1,13 +1,14 @@
 """How a model's equations depend on time: their period, and where they jump or kink."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pymal.analysis.drift import Drift
+from pymal.analysis.periodic.excerpts import varying
 from pymal.analysis.periodic.mesh import Mesh, require_room
 from pymal.caching import kept
 from pymal.errors import AnalysisError, InputError
@@ -27,6 +28,11 @@ LEVELS = 6
 
 _LEAST_SECOND_MESH = 12 * 11
 """Its times where nothing jumps: elements by points."""
+
+_ROUGH = 2e-8
+"""The `Mesh.roughness` at which an element of nine points is halved."""
+
+_MOST_SPLITS = 1_500
 
 _TURNS = dict.fromkeys(WAVES, 2 * np.pi) | {"floor": 1.0}
 """The rise in its argument over which an operation repeats. ``%`` is traced as a floor."""
@@ -137,6 +143,10 @@ class Calendar:
         """The times within a period at which a coefficient jumps or kinks."""
         found = [forcing.breakpoints(0, period) for forcing in self.forcings.values()]
         grid = period * (np.arange(8_193) + 0.318) / 8_192
+        # A table crosses a threshold most briefly at one of its rows.
+        rows = _merged(np.concatenate([np.empty(0), *found]), period)
+        beside = np.add.outer(rows, [-1e-9 * period, 1e-9 * period]).ravel()
+        grid = np.sort(np.r_[grid, (beside - grid[0]) % period + grid[0]])
         model = self.drift.model
         for switch in self._switches:
             values = sampled(model, [switch], grid)[0]
@@ -157,17 +167,48 @@ def _merged(times: Floats, period: float) -> Floats:
 
 
 class Season:
-    """One period of a periodic drift, and the meshes that resolve it."""
+    """One period of a periodic drift, and the meshes that resolve it.
 
-    def __init__(self, drift: Drift, period: float | None) -> None:
+    A season `like` another, of slightly other parameters, has its elements halved in the same way.
+    """
+
+    def __init__(self, drift: Drift, period: float | None, like: "Season | None" = None) -> None:
         # No value is given without the second mesh, so a model too large for it is refused now.
         require_room(2 * len(drift.evaluator.nodes) * _LEAST_SECOND_MESH)
-        numbers = max(2 * len(drift.evaluator.nodes), drift.evaluator.pattern.size)
+        timed = varying(drift, np.zeros(drift.size, dtype=bool)).evaluator
+        numbers = max(2 * len(timed.nodes), timed.pattern.size)
         require_room(numbers * _LEAST_SECOND_MESH)
         self.drift, self.calendar = drift, Calendar(drift)
         self.period = self.calendar.period(period)
         self.breaks = self.calendar.breaks(self.period)
+        self._splits: Floats = np.empty(0)
         require_room(numbers * self.mesh(1).size)
+        if like:
+            self._splits = like._carried_to(self)
+        elif len(self.breaks):
+            # A coefficient may leave a break with an infinite slope, as under a square root.
+            parts = list(drift.system.timed_parts)
+            with np.errstate(all="ignore"):
+                self.resolve(lambda mesh: sampled(drift.model, parts, mesh.times))
+
+    def resolve(self, functions: Callable[[Mesh], Floats]) -> None:
+        """Halve elements, in all meshes, until `functions` are smooth on each."""
+        for _ in range(16):
+            mesh = Mesh(self._edges(0), 9, self._cells(0), self._lattice(0, 9))
+            rough = mesh.roughness(functions(mesh)) > _ROUGH
+            if not 0 < rough.sum() <= _MOST_SPLITS - len(self._splits):
+                return
+            self._splits = np.r_[self._splits, (mesh.edges[:-1] + mesh.widths / 2)[rough]]
+
+    def _carried_to(self, other: "Season") -> Floats:
+        """The splits, moved along with the breaks."""
+        splits, old, new = self._splits / self.period, self.breaks, other.breaks
+        if len(splits) and len(old) and len(new):
+            old, new = old / self.period, new / other.period
+            new = np.r_[new[-1] - 1, new, new[0] + 1]
+            nearest = new[np.rint(np.interp(old, new, np.arange(len(new)))).astype(np.intp)]
+            splits = splits + np.interp(splits, old, nearest - old, period=1)
+        return splits * other.period
 
     @cached_property
     def _lags(self) -> Floats:
@@ -177,18 +218,46 @@ class Season:
         lags = [lag for lags, masses in atoms for lag in lags[masses > 0.02]]
         return np.unique([0.0, *lags])
 
+    @property
+    def _crowded(self) -> bool:
+        return len(self.breaks) > 40
+
     def mesh(self, level: int) -> Mesh:
-        period, breaks = self.period, self.breaks
-        crowded = len(breaks) > 40
+        # With an odd number of points, a decay too fast for its element stays positive.
+        order = (3 if self._crowded else 9) + 2 * level
+        return Mesh(self._edges(level), order, self._cells(level), self._lattice(level, order))
+
+    def _cells(self, level: int) -> int:
+        cycles = [forcing.cycle or self.period for forcing in self.calendar.forcings.values()]
+        return int(6 * 2**level * math.ceil(self.period / min(cycles, default=self.period) / 2))
+
+    def _edges(self, level: int) -> Floats:
+        period, breaks, crowded = self.period, self.breaks, self._crowded
         for _ in range(3):
             later = _merged(np.add.outer(breaks, self._lags).ravel(), period)
             if len(later) <= (4 * len(self.breaks) if crowded and level > 1 else 60 * 2**level):
                 breaks = later
-        cycles = [forcing.cycle or period for forcing in self.calendar.forcings.values()]
-        cells = 6 * 2**level * math.ceil(period / min(cycles, default=period) / 2)
         corners = np.r_[breaks, breaks[0] + period] if len(breaks) else np.array([0.0, period])
-        parts = np.ceil(np.diff(corners) / period * cells * (4 if crowded else 1) - 1e-9)
+        parts = np.ceil(
+            np.diff(corners) / period * self._cells(level) * (4 if crowded else 1) - 1e-9
+        )
         marks = np.r_[0, np.cumsum(np.maximum(parts, 1))]
-        edges = np.interp(np.arange(marks[-1] + 1), marks, corners)
-        # With an odd number of points, a decay too fast for its element stays positive.
-        return Mesh(edges, (3 if crowded else 9) + 2 * level, cells)
+        edges: Floats = np.interp(np.arange(marks[-1] + 1), marks, corners)
+        if len(self._splits):
+            edges = _merged(np.r_[edges, self._splits], period)
+            edges = np.r_[edges, edges[0] + period]
+        return edges
+
+    def _lattice(self, level: int, order: int) -> Mesh | None:
+        """Equal elements for densities, with edges at the rows of an evenly spaced table."""
+        if not self._crowded:
+            return None
+        period, rows = self.period, self.breaks
+        for forcing in self.calendar.forcings.values():
+            times = _merged(forcing.breakpoints(0, period), period)
+            if 4 * len(times) > len(self.breaks):
+                rows = times
+                break
+        count = min(round(period / np.median(np.diff(rows))), 2 * len(rows))
+        count *= math.ceil(4 * self._cells(level) / count)
+        return Mesh(rows[0] + np.linspace(0, period, count + 1), order, 1)
