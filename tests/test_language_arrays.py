@@ -15,6 +15,9 @@ from pymal.language import system as systems
 from pymal.language.noise import active_noises
 from pymal.language.tracing import trace
 from pymal.language.values import leaf_value, valuation
+from pymal.simulation.plan import prepare
+from pymal.simulation.request import as_request
+from pymal.simulation.restart.identity import identity_of
 from pymal.symbolic import graph
 from pymal.symbolic.scalars import Unrolling
 
@@ -157,8 +160,8 @@ def test_moves_know_what_a_delay_drains(never_unrolled):
 @pytest.mark.parametrize("lag", [2.0, np.full(MANY, 2.0), pm.delays.Gamma(mean=2, sd=0.001)])
 def test_a_surplus_in_one_group_is_noticed(never_unrolled, lag):
     pm.simulate(Ring(lag=lag), 1, STEADY, dt=0.5)
-    seeded = INSIDE + (np.arange(MANY) == 1500)
-    with pytest.warns(pm.ModelWarning, match=r"E\[1500\] counts those inside.*other 1 came"):
+    seeded = INSIDE + (np.arange(MANY) == 1501)
+    with pytest.warns(pm.ModelWarning, match=r"E\[1501\] counts those inside.*other 1 came"):
         pm.simulate(Ring(lag=lag), 1, STEADY, dt=0.5, initial={"E": seeded})
 
 
@@ -261,3 +264,15 @@ def test_too_large_a_system_is_not_unrolled():
     assert graph.live_nodes() < before + 50
     summary = pm.summarize(model, 1, {"x": np.ones(1500)}, dt=0.5, paths=2)
     assert_allclose(summary.mean["x"], 1)
+
+
+def test_a_matrix_product_has_the_identity_of_its_sums():
+    def identity(product):
+        model = model_of(
+            lambda p, t, s: {"x": -np.tanh(product(p.M, s.x * product(p.M, s.x)))}, M=np.eye(40)
+        )
+        request = as_request(model, 1, {"x": np.ones(40)}, {"dt": 0.5})
+        return identity_of(prepare(request))["the equations"]
+
+    assert identity(np.matmul) == identity(lambda m, x: sum(m[:, j] * x[j] for j in range(40)))
+    assert identity(np.matmul) != identity(lambda m, x: x @ m)

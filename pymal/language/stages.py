@@ -33,7 +33,7 @@ from pymal.symbolic.summands import Summand, summands
 
 _INSIDE = Inside(Constant(0.0))
 _FEW_SUMMANDS = 6
-_MOST_READ_SINGLY = 1_000
+_MOST_READ_SINGLY = 128
 
 
 class _Wait(NamedTuple):
@@ -82,14 +82,19 @@ class Stage:
         return float(at_rest(model, delays, states, times).max())
 
 
-def stages_of(system: System, model: Component, *, uninfected: bool = False) -> dict[int, Stage]:
+def stages_of(
+    system: System, model: Component, *, uninfected: bool = False, suspects: tuple[int, ...] = ()
+) -> dict[int, Stage]:
     """The infected states that are stages with the parameters of `model`, by index.
 
     With `uninfected`, also the other stages in which a surplus would last for ever. Unless the
-    system is small or scalar, a stage may cover many groups.
+    system is small or scalar, a stage may cover many groups, and of many states that must be read
+    one by one, only a sample and the `suspects` are.
     """
     system = system.scalar if system.small else system
-    readings = _of_infected(system) + _of_uninfected(system) if uninfected else _of_infected(system)
+    readings = _of_infected(system, suspects)
+    if uninfected:
+        readings = readings + _of_uninfected(system)
     if not readings:
         return {}
     infected = set(system.infected)
@@ -167,9 +172,9 @@ def _waits_allow(
     return True
 
 
-@kept
-def _of_infected(system: System) -> list[Stage]:
-    return _of_states(system, system.infected)
+@kept_by_arguments(4)
+def _of_infected(system: System, suspects: tuple[int, ...]) -> list[Stage]:
+    return _of_states(system, system.infected, suspects)
 
 
 @kept
@@ -177,7 +182,7 @@ def _of_uninfected(system: System) -> list[Stage]:
     return _of_states(system, sorted(set(system.nonnegative) - set(system.infected)))
 
 
-def _of_states(system: System, indices: Sequence[int]) -> list[Stage]:
+def _of_states(system: System, indices: Sequence[int], suspects: Sequence[int] = ()) -> list[Stage]:
     if not system.shaped:
         return [
             s for i in indices for s in _readings(graph.state(i), lambda x: system.drift[x.index])
@@ -198,7 +203,17 @@ def _of_states(system: System, indices: Sequence[int]) -> list[Stage]:
             singly += variable.indices
         else:
             found += _readings(own, rate_of)
-    return found + _read_singly(system, singly)
+    return found + _read_singly(system, singly, suspects)
+
+
+@kept
+def is_sampled(system: System) -> bool:
+    """Whether `stages_of` may leave out stages that are not among its suspects."""
+    return (
+        not system.small
+        and any(s.content.size == 1 for s in _of_infected(system, ()))
+        and len(system.infected) > _MOST_READ_SINGLY
+    )
 
 
 def _hides_flows(rate: Node) -> bool:
@@ -212,7 +227,7 @@ def _hides_flows(rate: Node) -> bool:
     )
 
 
-def _read_singly(system: System, indices: list[int]) -> list[Stage]:
+def _read_singly(system: System, indices: list[int], suspects: Sequence[int]) -> list[Stage]:
     """The readings of states one by one. A kind of equation is skipped if its first has none."""
     if not indices:
         return []
@@ -229,7 +244,8 @@ def _read_singly(system: System, indices: list[int]) -> list[Stage]:
     try:
         likely = [kind[k] for k in _spread(one_of_each(kind)) if readings(indices[k])]
         chosen = np.array(indices)[np.isin(kind, likely)].tolist()
-        return [stage for index in _spread(chosen) for stage in readings(index)]
+        sample = {*_spread(chosen), *set(suspects).intersection(chosen)}
+        return [stage for index in sorted(sample) for stage in readings(index)]
     except LimitError:
         return []
 

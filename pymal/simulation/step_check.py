@@ -48,7 +48,8 @@ def step_warning(job: Job, fastest: float) -> str:
 
 def _all_that_matters(job: Job, fastest: float, miss: Miss | None, steps: list[int]) -> Hashable:
     inputs, past = job.inputs, job.past
-    arrays = inputs.parameters, inputs.delays.choices, job.t, past.initial, past.past, past.samples
+    arrays: tuple[Any, ...] = inputs.parameters, inputs.delays.choices, job.t
+    arrays += past.initial, past.past, past.samples
     arrays += inputs.varied or ()
     return (
         (job.grid, job.first_step, job.method, job.noises, job.request.on_negative, fastest),

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymal.caching import kept_by_arguments
 from pymal.errors import InputError, collecting_warnings, warn
-from pymal.language.stages import Stage, stages_of
+from pymal.language.stages import Stage, is_sampled, stages_of
 from pymal.language.system import System, lay_out
 from pymal.simulation.plan import Job, prepare
 from pymal.simulation.request import Resumed
@@ -21,7 +21,7 @@ _COMPARED = "states and contents"
 def warn_of_surplus(job: Job) -> None:
     """Compare each infected stage at t0 with what the history has put into it."""
     if isinstance(job.request.history, Resumed) or not (
-        stages := stages_of(job.traced, job.rows.model)
+        stages := stages_of(job.traced, job.rows.model, suspects=_suspects(job))
     ):
         return
     grid, showing = job.grid, _showing_contents(job.traced, tuple(stages.values()))
@@ -57,6 +57,18 @@ def warn_of_surplus(job: Job) -> None:
             f"history has put {content[k, row]:.6g} into it. {effect}. Give the first cases a "
             f"past in the history, and with initial= start {name} at what that past puts into it."
         )
+
+
+def _suspects(job: Job) -> tuple[int, ...]:
+    """The groups of each state that start fullest, and furthest from their history."""
+    if not is_sampled(job.traced):
+        return ()
+    initial, past = job.past.initial, job.past.past
+    return tuple(
+        variable.start + int(np.abs(values[:, variable.indices]).max(axis=0).argmax())
+        for variable in job.traced.states.values()
+        for values in (initial, initial - past)
+    )
 
 
 @kept_by_arguments(4)

@@ -372,6 +372,23 @@ def apply(op: str, *args: Node) -> Node:
     return _intern(op, _clocked(op, args) if depends & ON_ANY_TIME else args)
 
 
+def apply_each(op: str, *operands: Iterable[Node]) -> list[Node]:
+    """``map(apply, ...)``, with a short cut for arithmetic on scalars."""
+    if op not in ("add", "subtract", "multiply", "divide"):
+        return [apply(op, *args) for args in zip(*operands, strict=True)]
+    results = []
+    with _lock:
+        for a, b in zip(*operands, strict=True):
+            key = (op, None, 1, id(a), id(b))
+            if a.op == "constant" or b.op == "constant" or a.shaped or b.shaped or key in _nodes:
+                results.append(apply(op, a, b))
+                continue
+            results.append(node := Node(op, (a, b), None, 0, 1))
+            _nodes[key] = reference = _Reference(node, _forget)
+            reference.key = key
+    return results
+
+
 def _clocked(op: str, args: tuple[Node, ...]) -> tuple[Node, ...]:
     """The operands, with the inner clock if `op` is a switch."""
     if OPERATIONS[OPCODES[op]].partials is None and any(a.depends & ON_ANY_TIME for a in args):
@@ -443,7 +460,7 @@ def combine(op: str, terms: Sequence[Node]) -> Node:
     """Reduce `terms` pairwise, which keeps long sums shallow and accurate."""
     level = list(terms)
     while len(level) > 1:
-        paired = [apply(op, a, b) for a, b in zip(level[::2], level[1::2], strict=False)]
+        paired = apply_each(op, level[:-1:2], level[1::2])
         level = paired + level[2 * len(paired) :]
     return level[0]
 
@@ -493,7 +510,7 @@ def take(node: Node, indices: ArrayLike) -> Node:
         first, last = np.searchsorted(node.starts, (picks.min(), picks.max()), side="right") - 1
         if first != last:
             return node if _is_whole(node, picks) else gather(node.args, node.starts, picks)
-        node, picks = node.args[first], picks - node.starts[first]
+        picks, node = picks - node.starts[first], node.args[first]
     return _take(node, picks)
 
 

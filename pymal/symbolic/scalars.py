@@ -1,15 +1,17 @@
 """Unrolling expressions of arrays into one scalar expression for each entry."""
 
+import gc
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from itertools import chain, pairwise
 
+from malcore.operations import OPCODES
 from pymal import limits
 from pymal.errors import LimitError
 from pymal.symbolic import graph
 from pymal.symbolic.graph import Node
 
-_multiply = partial(graph.apply, "multiply")
+_products = partial(graph.apply_each, "multiply")
 
 
 def entries(node: Node) -> Sequence[Node]:
@@ -24,8 +26,15 @@ def all_entries(roots: Iterable[Node]) -> tuple[Node, ...]:
     roots = list(roots)
     pending = [node for node in graph.ordered(roots, _is_ready) if not _is_ready(node)]
     check_operations(sum(map(_operations, pending)))
-    for node in pending:
-        node.unrolled = tuple(_unrolled(node, *map(entries, node.args)))
+    # Nodes form no cycles, and looking for some among so many would take most of the time.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        for node in pending:
+            node.unrolled = tuple(_unrolled(node, *map(entries, node.args)))
+    finally:
+        if collecting:
+            gc.enable()
     return tuple(chain.from_iterable(map(entries, roots)))
 
 
@@ -109,7 +118,7 @@ def _entry(node: Node, i: int, reads: list[Node]) -> Node:
     if node.op in (*graph.MOVES, "sum"):
         return graph.total(reads)
     if node.op in graph.PRODUCTS:
-        return graph.total(list(map(_multiply, reads[::2], reads[1::2])))
+        return graph.total(_products(reads[::2], reads[1::2]))
     match node.op:
         case "flow":
             name, shape, first = node.value
@@ -164,10 +173,10 @@ def _unrolled(node: Node, *args: Sequence[Node]) -> Iterable[Node]:
             m, k, n = node.value
             rows = (args[0][i * k : (i + 1) * k] for i in range(m))
             columns = [args[1][j::n] for j in range(n)]
-            return (graph.total(list(map(_multiply, r, c))) for r in rows for c in columns)
+            return (graph.total(_products(r, c)) for r in rows for c in columns)
         case "sparse_product":
             read = map(args[1].__getitem__, node.value.indices.array.tolist())
-            terms = list(map(_multiply, args[0], read))
+            terms = _products(args[0], read)
             return (graph.total(terms[a:b]) for a, b in pairwise(node.value.indptr.array.tolist()))
         case "flow":
             name, shape, first = node.value
@@ -175,4 +184,6 @@ def _unrolled(node: Node, *args: Sequence[Node]) -> Iterable[Node]:
         case "law":
             return [graph.rebuild(node, [arg[0] for arg in args])]
     operands = (arg if len(arg) == node.size else [arg[0]] * node.size for arg in args)
+    if node.op in OPCODES:
+        return graph.apply_each(node.op, *operands)
     return map(_builder(node.op), *operands)

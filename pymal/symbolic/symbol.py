@@ -274,7 +274,7 @@ class Symbol(NDArrayOperatorsMixin):
         where: Any = True,
     ) -> "Symbol":
         _check_plain(None, out)
-        terms = self
+        terms: Any = self
         if where is not True:
             if initial is None and op not in _NEUTRAL:
                 raise ModelError(f"The {op} with where= needs initial= too, as in NumPy.")
@@ -333,8 +333,8 @@ class Symbol(NDArrayOperatorsMixin):
         terms: Any = self.ravel() if axis is None else self
         terms = np.moveaxis(terms, axis or 0, 0)
         node = reductions.accumulate_down(op, terms.node, len(terms))
-        moved: Any = np.moveaxis(Symbol(node, terms.shape), 0, axis or 0)  # type: ignore[call-overload]
-        return moved  # type: ignore[no-any-return]
+        terms = Symbol(node, terms.shape)
+        return as_symbol(np.moveaxis(terms, 0, axis or 0))
 
     def cumsum(self, axis: int | None = None, dtype: Any = None, out: None = None) -> "Symbol":
         _check_plain(dtype, out)

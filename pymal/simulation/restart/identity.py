@@ -6,6 +6,7 @@ from how they are written or lowered, so that other machines and later versions 
 
 import hashlib
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,7 +20,7 @@ from pymal.parameters.component import Sparse, values_of
 from pymal.parameters.fields import Floats
 from pymal.results.base import Seed
 from pymal.simulation.plan import Job
-from pymal.simulation.restart.signatures import add_signatures
+from pymal.simulation.restart.signatures import add_signatures, with_signed_products
 from pymal.symbolic.computed import ComputedName
 from pymal.symbolic.frozen import is_sparse
 from pymal.symbolic.graph import Node
@@ -156,6 +157,17 @@ def _computed(job: Job) -> str:
     return f" {digest(*coarse)}" if arrays else ""
 
 
+@kept
+def _signed(system: System) -> System:
+    """A scalar system whose expressions have the signatures of those of `system`."""
+    if system.small:
+        return system.scalar
+    roots = [*system.rates, *system.output_values]
+    signed = tuple(with_signed_products(_signatures(system), roots, system, describe))
+    count = len(system.rates)
+    return replace(system, rates=signed[:count], output_values=signed[count:], flows=()).scalar
+
+
 def _as_written(system: System) -> str:
     """What stands for the signatures of a system that is too large to unroll."""
     return _hashed(map(repr, [*system.form, *((jump.time, *jump.values) for jump in system.jumps)]))
@@ -165,12 +177,12 @@ def _as_written(system: System) -> str:
 def _equations(system: System) -> str:
     if system.operations > _MOST_SIGNED:
         return _as_written(system)
-    system = system.scalar
-    changes = [(None, system.after_step), *system.jumps]
+    scalar = _signed(system)
+    changes = [(None, scalar.after_step), *scalar.jumps]
     return _hashed(
         [
             *(f"{name} {list(variable.shape)}" for name, variable in system.states.items()),
-            *(signature_of(system, rate) for rate in system.rates),
+            *(signature_of(system, rate) for rate in scalar.rates),
             *(
                 f"{time} {index} {signature_of(system, new[index])}"
                 for time, new in changes
@@ -185,10 +197,9 @@ def _equations(system: System) -> str:
 def _outputs(system: System) -> str:
     if system.operations > _MOST_SIGNED:
         return _as_written(system)
-    system = system.scalar
     return _hashed(
         [
             *(f"{name} {list(variable.shape)}" for name, variable in system.outputs.items()),
-            *(signature_of(system, value) for value in system.output_values),
+            *(signature_of(system, value) for value in _signed(system).output_values),
         ]
     )

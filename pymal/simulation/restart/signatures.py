@@ -12,12 +12,16 @@ from collections.abc import Callable, Iterable
 from fractions import Fraction
 from typing import Any
 
+import numpy as np
+
 from pymal.language.system import System
 from pymal.symbolic import graph
 from pymal.symbolic.graph import Node
+from pymal.symbolic.scalars import entries
 
 # Not of the form 2**k - 1, modulo which the powers of two repeat.
 _PRIME = 2**64 - 59
+_FEW = 100
 _SYMMETRIC = ("minimum", "maximum", "equal", "not_equal")
 
 
@@ -35,6 +39,34 @@ def add_signatures(
             found[node] = _hashed("law", describe(node.value), *operands)
         else:
             found[node] = _signature(node, operands) % _PRIME
+
+
+def with_signed_products(
+    found: dict[Node, int], roots: Iterable[Node], system: System, describe: Callable[[Any], str]
+) -> list[Node]:
+    """`roots`, with leaves for the entries of products by a matrix of parameters.
+
+    Their signatures are added without unrolling the products, which takes ten times as long.
+    """
+
+    def of_entries(node: Node) -> Any:
+        if graph.is_parameter(node) and node.size > 1:
+            return np.array([_hashed("parameter", node.name, i) for i in range(node.size)], object)
+        add_signatures(found, entries(node), system, describe)
+        return np.array([found[entry] for entry in entries(node)], object)
+
+    def rule(node: Node, args: list[Node]) -> Node | None:
+        if node.op != "matmul" or not any(graph.is_parameter(a) and a.size > _FEW for a in args):
+            return None
+        m, k, n = node.value
+        product = of_entries(args[0]).reshape(m, k) @ of_entries(args[1]).reshape(k, n) % _PRIME
+        if not product.all():  # the constant 0, which simplifies whatever reads it
+            return None
+        leaves = [graph.parameter(f" product {signature}") for signature in product.flat]
+        found.update(zip(leaves, product.flat, strict=True))
+        return graph.join(leaves)
+
+    return graph.rewrite(roots, rule)
 
 
 def _signature(node: Node, operands: list[int]) -> int:
