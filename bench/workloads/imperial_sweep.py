@@ -16,7 +16,7 @@ PEER_ROWS = (0, 9, 22, 31)
 
 def run() -> Outcome:
     model, history, start = imperial_model(seasonal=True)
-    capacities = model.K_0 * np.geomspace(0.5, 2, ROWS)
+    capacities = model.K_0 * np.geomspace(1, 4, ROWS)
     ours = partial(simulate, model, DT, np.array([DAYS]), history, vary={"K_0": capacities})
     calls = {backend: partial(ours, backend=backend) for backend in ("tape", "native")}
 
