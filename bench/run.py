@@ -40,7 +40,6 @@ WORKLOADS = (
     "sparse_patches",
     "many_groups",
     "lag_matrix",
-    "responses",
     "temperatures",
 )
 # These print their own reports from `main()`, after the table.
