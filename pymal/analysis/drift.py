@@ -43,7 +43,9 @@ class Point(NamedTuple):
     def imbalance(self) -> Floats:
         """Each rate relative to its terms: rounding error at an equilibrium, inf if undefined."""
         with np.errstate(all="ignore"):
-            relative = np.abs(self.rates) / np.maximum(self.rounding, 1e-300)
+            # Far down a chain of patches, infection is too slight to have digits of its own.
+            least = max(1e-95 * self.rounding[np.isfinite(self.rounding)].max(initial=0.0), 1e-300)
+            relative = np.abs(self.rates) / np.maximum(self.rounding, least)
         return np.where(np.isfinite(self.rates), relative, np.inf)
 
 

@@ -79,7 +79,11 @@ class Factors:
         self._size, self._m_matrix = n, m_matrix
         self._columns = np.ones(width)
         if sizes is not None:
-            self._columns = _or_one(abs(matrix).extended(sizes))
+            sizes = np.maximum(sizes, 1e-100 * sizes.max())
+            self._columns[:n], inner = sizes, matrix.only(matrix.rows >= n)
+            for _ in range(matrix.depth):
+                terms = np.abs(inner.values) * self._columns[inner.columns]
+                self._columns[n:] = _or_one(np.bincount(inner.rows, terms, width)[n:])
         every = np.arange(width)
         # Negated, so that the inner variables leave the determinant as it is.
         values = np.where(matrix.rows < n, matrix.values, -matrix.values)

@@ -1,16 +1,18 @@
 """Finding the endemic equilibria that grow out of the disease-free state."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from pymal.analysis.drift import Drift, Point
-from pymal.analysis.factors import determinant_sign, solve
+from pymal.analysis.factors import Factors, determinant_sign, solve, typical
 from pymal.analysis.linear import Mask, rightmost_eigenvalue
 from pymal.analysis.matrices import Sparse, among, bordered, plus_diagonal
 from pymal.analysis.steady.conservation import conserved
-from pymal.analysis.steady.solving import Balance, isolated, newton, relax
+from pymal.analysis.steady.solving import Balance, isolated, newton, relax, settled
 from pymal.analysis.steady.uninfected import Uninfected
 from pymal.errors import AnalysisError
 from pymal.parameters.fields import Floats
@@ -45,13 +47,27 @@ class Invasion:
         growth = rightmost_eigenvalue(matrix)
         fastest = self._own_gross[absent].max()
         self.grows = bool(growth > _NEUTRAL * fastest)
-        # Close to the dominant eigenvector, but positive in every state.
-        shift = growth + 1e-6 * (max(abs(growth), fastest) or 1.0)
+        self._absent, self._growth, self._fastest = absent, growth, fastest
+
+    @cached_property
+    def shape(self) -> Floats:
+        """Close to the dominant eigenvector, but positive in every state."""
+        return self._shape(1e-6 * (max(abs(self._growth), self._fastest) or 1.0))
+
+    def evened(self) -> "Invasion":
+        """The same with infection in every patch, not mostly in the one where it grows fastest."""
+        even = copy(self)
+        even.shape = self._shape(max(abs(self._growth), self._fastest) or 1.0)
+        return even
+
+    def _shape(self, margin: float) -> Floats:
+        matrix = among(self._jacobian, self._absent)
         uneven = np.linspace(1, 2, len(matrix))  # equal amounts can be another eigenvector
-        found = solve(plus_diagonal(-among(self._jacobian, absent), shift), uneven, uneven)
-        shape = uneven if found is None else np.abs(found)
-        self.shape = np.zeros(drift.size)
-        self.shape[absent] = np.maximum(shape / shape.max(), 1e-12)
+        found = solve(plus_diagonal(-matrix, self._growth + margin), uneven, uneven)
+        sizes = uneven if found is None else np.abs(found)
+        shape = np.zeros(self.drift.size)
+        shape[self._absent] = np.maximum(sizes / sizes.max(), 1e-12)
+        return shape
 
     def seeded(self, size: float) -> Floats:
         return self.state + size * self.shape
@@ -92,11 +108,41 @@ def endemic_state(found: Uninfected) -> Floats | None:
     if scale is None:
         return None
     balance = balance_near(drift, found.state)
+    if drift.sparse and invasion.grows:
+        even = invasion.evened()
+        state = settled(balance, even.seeded(0.3 * (even.scale() or scale)))
+        if state is not None and lasts(balance, state, found.state):
+            return state
     for start in _starts(balance, invasion, scale):
         state = newton(balance, start, positive=drift.infected, floor=1e-13 * scale)
-        if state is not None and isolated(balance, state) and _attracts(balance, state):
+        if state is not None and lasts(balance, state, found.state):
             return state
-    return _followed(balance, invasion.seeded(1e-3 * scale), scale) if invasion.grows else None
+    if invasion.grows:
+        return _followed(balance, invasion.seeded(1e-3 * scale), scale)
+    return _from_above(balance, invasion.evened()) if drift.sparse else None
+
+
+def _from_above(balance: Balance, invasion: Invasion) -> Floats | None:
+    """Where unlike patches settle after a large outbreak in all: no one level suits them all."""
+    infected, scale = balance.drift.infected, invasion.scale()
+    for size in scale * np.geomspace(2, 2_000, 4) if scale else ():
+        state = settled(balance, invasion.seeded(size), 1e-3 * (scale or 0.0))
+        if state is not None and lasts(balance, state, invasion.state):
+            # That may have been enough for only some of them.
+            higher = settled(balance, invasion.seeded(2 * state[infected].max()))
+            if higher is None or higher[infected].sum() < 1.001 * state[infected].sum():
+                return state
+            return higher if lasts(balance, higher, invasion.state) else state
+    return None
+
+
+def lasts(balance: Balance, state: Floats, uninfected: Floats) -> bool:
+    """Whether an equilibrium attracts, and infection that it lacks grows neither there nor alone."""
+    drift = balance.drift
+    if not (isolated(balance, state) and _attracts(balance, state)):
+        return False
+    absent = drift.infected & (state == 0)
+    return not (absent.any() and any(Invasion(drift, x, absent).grows for x in (state, uninfected)))
 
 
 def _from_imports(drift: Drift, state: Floats) -> Floats | None:
@@ -104,7 +150,10 @@ def _from_imports(drift: Drift, state: Floats) -> Floats | None:
     arriving = np.where(drift.infected, np.maximum(drift.at(state).rates, 0.0), 0.0)
     fastest = drift.gross(state).diagonal()[drift.infected].max()
     first = arriving / (fastest if 0 < fastest < np.inf else 1.0)
-    return _followed(balance_near(drift, state), state + 1e-3 * first, float(first.max()))
+    balance, start = balance_near(drift, state), state + 1e-3 * first
+    if drift.sparse and (end := settled(balance, start)) is not None and lasts(balance, end, end):
+        return end
+    return _followed(balance, start, float(first.max()))
 
 
 def slightest_infection(found: Uninfected) -> Floats | None:
@@ -178,9 +227,9 @@ def _held(balance: Balance, start: Floats, rise: float) -> tuple[Floats, float] 
             return None
         new = state + found[:-1]
         new[infected] = state[infected] * np.exp(logs)
-        settled = np.abs(logs).max() < 0.01 and (np.abs(found[:-1]) <= 0.03 * np.abs(new)).all()
+        still = np.abs(logs).max() < 0.01 and (np.abs(found[:-1]) <= 0.03 * np.abs(new)).all()
         state = np.where(balance.drift.nonnegative & (new < 0), state / 10, new)
-        if settled:
+        if still:
             return state, float(found[-1])
     return None
 
@@ -189,7 +238,39 @@ def _attracts(balance: Balance, state: Floats) -> bool:
     """False for a saddle, such as the lower equilibrium of a backward bifurcation."""
     # The characteristic determinant at 0, without the roots of conserved totals.
     residual = balance.residual(state)
-    return residual is not None and determinant_sign(-residual.jacobian, state) > 0
+    if residual is None or not determinant_sign(-residual.jacobian, balance.sizes(state)) > 0:
+        return False
+    jacobian = residual.jacobian
+    return not (isinstance(jacobian, Sparse) and _holds_saddles(balance, state, jacobian))
+
+
+def _holds_saddles(balance: Balance, state: Floats, jacobian: Sparse) -> bool:
+    """Whether a real root is seen to be positive: an even number leave the determinant's sign.
+
+    A patch at a saddle gains infection if some is removed, by about the inverse of that root.
+    """
+    rates = balance.dynamic & ~balance.drift.timed
+    removed = state * (balance.drift.infected & rates)
+    sizes = typical(balance.sizes(state))
+    moved = solve(jacobian, removed, sizes)
+    if moved is None or not (gaining := (moved > 0) & (removed > 1e-9 * removed.max())).any():
+        return False
+    shift = 2 * float(np.median(state[gaining] / moved[gaining]))
+    try:
+        factors = Factors(plus_diagonal(-jacobian, shift * rates), sizes)
+    except np.linalg.LinAlgError:
+        return True
+    # Implicit steps of 1 / shift, under which only what is unstable can keep growing.
+    path = [moved * gaining / sizes]
+    for _ in range(30):
+        path = [*path[-8:], factors.solve(shift * rates * sizes * path[-1]) / sizes]
+        if np.abs(path[-1]).max() > 1e100:
+            return True
+    # Every second step, as a root above the shift changes sign at each. An oscillation turns.
+    lengths = np.linalg.norm(path, axis=1)
+    return bool(
+        lengths[-1] > 10 * lengths[0] and path[-1] @ path[0] > 0.9 * lengths[-1] * lengths[0]
+    )
 
 
 def _finished(balance: Balance, state: Floats, scale: float) -> Floats | None:
@@ -210,11 +291,11 @@ def _followed(balance: Balance, state: Floats, scale: float) -> Floats | None:
     """Follow an outbreak to its end, in which some strains or patches may hold no infection."""
     drift = balance.drift
     for _ in range(40):
-        state, settled = relax(balance, state, steps=25)
+        state, resting = relax(balance, state, steps=25)
         state[drift.infected & (state < 1e-30 * scale)] = 0.0
-        if not settled and (root := _finished(balance, state, scale)) is not None:
-            state, settled = root, True
-        if not settled:
+        if not resting and (root := _finished(balance, state, scale)) is not None:
+            state, resting = root, True
+        if not resting:
             continue
         absent = drift.infected & (state == 0)
         if absent.any() and (invasion := Invasion(drift, state, absent)).grows:

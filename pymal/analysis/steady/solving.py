@@ -15,6 +15,8 @@ from pymal.parameters.fields import Floats
 _BALANCED = 2e-14
 _GROWTH = 10.0
 """The most that one step may multiply or divide a state by."""
+_NEGLIGIBLE = 1e-130
+"""The share of the largest state below which one is taken as 0."""
 
 
 class Residual(NamedTuple):
@@ -53,6 +55,15 @@ class Balance:
             errors[rows] = np.abs(values[rows]) / np.maximum(sizes + np.abs(self.totals), 1e-300)
         return values, jacobian, errors
 
+    def sizes(self, state: Floats) -> Floats:
+        """Of the free states, for scaling equations. Among many groups, none counts as tiny."""
+        sizes = np.abs(state)
+        if self.drift.sparse:
+            for variable in self.drift.system.states.values():
+                groups = sizes[variable.start : variable.indices.stop]
+                np.maximum(groups, 1e-3 * groups.max(initial=0.0), out=groups)
+        return sizes[self.free]
+
     @property
     def dynamic(self) -> Mask:
         """Which equations of the free states are rates, not totals."""
@@ -81,7 +92,7 @@ def newton(
             return None
         now = state[free]
         growth = np.divide(residual.values, now, out=np.zeros(len(now)), where=per_head)
-        step = solve(plus_diagonal(residual.jacobian, -growth), -residual.values, now)
+        step = solve(plus_diagonal(residual.jacobian, -growth), -residual.values, balance.sizes(state))
         if residual.balanced:
             # One more step gains the last digits, unless the Jacobian is all but singular.
             if step is not None and (np.abs(step) <= 1e-6 * np.abs(now)).all():
@@ -141,7 +152,7 @@ def relax(balance: Balance, start: Floats, steps: int = 400) -> tuple[Floats, bo
         watched = bounded & (now > 0)
         for _ in range(200):
             damped = plus_diagonal(residual.jacobian, -shift * balance.dynamic)
-            step = solve(damped, -residual.values, now)
+            step = solve(damped, -residual.values, balance.sizes(state))
             if step is not None:
                 ratio = step[watched] / now[watched] + 1
                 sudden = (ratio > _GROWTH) & balance.drift.infected[free][watched]
@@ -156,6 +167,39 @@ def relax(balance: Balance, start: Floats, steps: int = 400) -> tuple[Floats, bo
         if peak.max() > 1e100:
             break
     return state, False
+
+
+def settled(balance: Balance, start: Floats, floor: float = 0.0) -> Floats | None:
+    """The equilibrium with infection that `start` leads to. None once infection is below `floor`.
+
+    It is `relax` for many groups, among which some state is always falling fast, perhaps by
+    hundreds of powers of ten along a chain of patches. So a step need only keep each one's sign.
+    """
+    drift, state, dynamic = balance.drift, start, balance.dynamic
+    infected, bounded = drift.infected, drift.infected | drift.nonnegative
+    residual = balance.residual(state)
+    if residual is None:
+        return None
+    shift, easing = float(np.abs(residual.jacobian.diagonal()[infected]).max()) or 1.0, 4.0
+    # Most take 20 to 60 steps. Hundreds are for patches that take off one after another.
+    for _ in range(1_000):
+        if residual is None or state[infected].max() <= floor or np.abs(state).max() > 1e100:
+            return None
+        if residual.balanced:
+            return newton(balance, state)
+        damped = plus_diagonal(residual.jacobian, -shift * dynamic)
+        step = solve(damped, -residual.values, balance.sizes(state))
+        new = state if step is None else _snapped(state, step)
+        new = np.where(np.abs(new) < _NEGLIGIBLE * np.abs(new).max(), 0.0, new)
+        sudden = new[infected].sum() > _GROWTH * state[infected].sum()
+        if step is None or sudden or (bounded & (new < 0) & (state > 0)).any():
+            shift, easing = 3 * shift, 1.5
+        else:
+            state = np.where(bounded & (new < 0), 0.0, new)
+            residual, shift, easing = balance.residual(state), shift / easing, min(2 * easing, 30.0)
+        if not 1e-200 < shift < 1e200:
+            break
+    return None
 
 
 def _emptied(balance: Balance, state: Floats, residual: Residual) -> Floats | None:
@@ -191,4 +235,4 @@ def isolated(balance: Balance, state: Floats) -> bool:
     if not (dynamic := balance.dynamic).all():
         of_totals: Any = rows_times(abs(residual.jacobian), 1.0 * ~dynamic)
         gross = rows_times(gross, 1.0 * dynamic) + of_totals
-    return regular(residual.jacobian, gross, state[balance.free])
+    return regular(residual.jacobian, gross, balance.sizes(state))
