@@ -11,6 +11,7 @@ import numpy as np
 
 from pymal.analysis.equilibria import disease_free, endemic
 from pymal.analysis.extinction_rate import ExtinctionRate, extinction_rate
+from pymal.analysis.progress import advance, showing
 from pymal.analysis.r0 import r0
 from pymal.analysis.stability import Stability, stability
 from pymal.errors import (
@@ -237,7 +238,7 @@ def _stability_cells(spectrum: Stability | None) -> tuple[str, str]:
     return verdict, f"{root.real:.5g}" + (f" +- {abs(root.imag):.5g}i" if root.imag else "")
 
 
-def report(model: Model, *, seed: SeedLike | None = None) -> Report:
+def report(model: Model, *, seed: SeedLike | None = None, progress: bool = False) -> Report:
     """R0, the equilibria, their stability and the extinction rate of any model.
 
     A part that the model does not have is explained in the report, and raises no error. If the
@@ -250,36 +251,40 @@ def report(model: Model, *, seed: SeedLike | None = None) -> Report:
         The model.
     seed
         For the extinction rate of a model with noise.
+    progress
+        Whether to show a count of the steps taken.
     """
-    check_model(model)
-    missing: dict[str, str] = {}
+    with showing(progress, "report"):
+        check_model(model)
+        missing: dict[str, str] = {}
 
-    def attempt(part: str, function: Callable[..., _T], *arguments: Any) -> _T | None:
-        try:
-            return function(*arguments)
-        except (AnalysisError, LimitError, SimulationError) as error:
-            missing[part] = str(error)
-            return None
+        def attempt(part: str, function: Callable[..., _T], *arguments: Any) -> _T | None:
+            advance(_TITLES[part])
+            try:
+                return function(*arguments)
+            except (AnalysisError, LimitError, SimulationError) as error:
+                missing[part] = str(error)
+                return None
 
-    with collecting_warnings() as notes:
-        found: dict[str, Any] = {
-            "r0": attempt("r0", r0, model),
-            "r0_per_cycle": attempt("r0_per_cycle", r0, model, "cycle"),
-            "extinction_rate": attempt("extinction_rate", extinction_rate, model, seed),
-        }
-        for part, find in (("disease_free", disease_free), ("endemic", endemic)):
-            state = found[part] = attempt(part, find, model)
-            label = f"{part}_stability"
-            found[label] = None if state is None else attempt(label, stability, model, state)
-        claims = attempt("published", _claims, model) or []
-    rate = found["extinction_rate"]
-    return Report(
-        provenance=Provenance.of(model, seed=rate.provenance.seed if rate else None),
-        published=tuple(_judged(claim, found) for claim in claims),
-        missing=missing,
-        notes=tuple(dict.fromkeys(notes)),
-        **found,
-    )
+        with collecting_warnings() as notes:
+            found: dict[str, Any] = {
+                "r0": attempt("r0", r0, model),
+                "r0_per_cycle": attempt("r0_per_cycle", r0, model, "cycle"),
+                "extinction_rate": attempt("extinction_rate", extinction_rate, model, seed),
+            }
+            for part, find in (("disease_free", disease_free), ("endemic", endemic)):
+                state = found[part] = attempt(part, find, model)
+                label = f"{part}_stability"
+                found[label] = None if state is None else attempt(label, stability, model, state)
+            claims = attempt("published", _claims, model) or []
+        rate = found["extinction_rate"]
+        return Report(
+            provenance=Provenance.of(model, seed=rate.provenance.seed if rate else None),
+            published=tuple(_judged(claim, found) for claim in claims),
+            missing=missing,
+            notes=tuple(dict.fromkeys(notes)),
+            **found,
+        )
 
 
 def _claims(model: Model) -> list[PublishedValue]:

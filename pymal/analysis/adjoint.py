@@ -5,10 +5,11 @@ gives one number whose gradient, found in one backward pass, is the quantity's.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from pymal.analysis.differences import Changes, adjustable, differenced, summed
+from pymal.analysis.differences import Changes, adjustable, change_along, differenced, summed
 from pymal.analysis.drift import Drift, transits_of
 from pymal.analysis.evaluator import Evaluator
 from pymal.analysis.factors import Factors, solve
@@ -76,9 +77,38 @@ class Weighted:
             )
             direct[name] = entries
         timing = [arg for term in self.evaluator.delayed for arg in term.timing]
-        names = used_by(self.model, timing)
-        delays = differenced(lambda m: float(self.by_factor @ self.factors(m)), self.model, names)
+        delays = {name: self._through_delays(name) for name in used_by(self.model, timing)}
         return summed(summed(direct, delays), self._through_libraries(computed))
+
+    def _through_delays(self, name: str) -> Any:
+        value = lookup(self.model, name)
+        if isinstance(value, np.ndarray) and (entries := self._own_entries(name)) is not None:
+            # No term has two entries, so one difference serves them all.
+            slopes = change_along(self.factors, self.model, name, 1.0)
+            if np.ndim(slopes):
+                changes = np.where(slopes == 0, 0.0, self.by_factor * slopes)
+                return np.bincount(entries, changes, value.size).reshape(value.shape)
+        return differenced(lambda m: float(self.by_factor @ self.factors(m)), self.model, [name])[
+            name
+        ]
+
+    def _own_entries(self, name: str) -> list[int] | None:
+        """The entry of an array in each term's timing, or 0. None if a term may have several."""
+        found = {}
+        for timing in dict.fromkeys(term.timing for term in self.evaluator.delayed):
+            nodes = graph.parameters_under(timing)
+            entries = [node.entry for node in nodes if node.name == name]
+            if (
+                len(entries) > 1
+                or None in entries
+                or any(isinstance(n.name, ComputedName) for n in nodes)
+            ):
+                return None
+            found[timing] = sum(filter(None, entries))
+        read = any(
+            node.name == name for node in graph.parameters_under(n for t in found for n in t)
+        )
+        return [found[term.timing] for term in self.evaluator.delayed] if read else None
 
     def _through_libraries(self, computed: list[Parameter]) -> Changes:
         """The changes that come through what library functions made of the parameters."""

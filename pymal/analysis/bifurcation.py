@@ -13,6 +13,7 @@ from pymal.analysis.crossings import Hopf, Locate, carried, crossings, holding, 
 from pymal.analysis.drift import Drift
 from pymal.analysis.equilibria import as_guesses
 from pymal.analysis.linear import rightmost_eigenvalue
+from pymal.analysis.progress import showing
 from pymal.analysis.steady.continuation import Curve, Totals
 from pymal.analysis.steady.invasion import endemic_state, slightest_infection
 from pymal.analysis.steady.junctions import beyond, departures, junctions
@@ -35,6 +36,7 @@ def bifurcation(
     *,
     guesses: Iterable[Mapping[str, Any]] | None = None,
     points: int = 41,
+    progress: bool = False,
 ) -> Bifurcation:
     """The equilibria over a range of one parameter, with the points at which they bifurcate.
 
@@ -52,30 +54,35 @@ def bifurcation(
     points
         Roughly the number of points on a branch that spans the interval. Two bifurcations between
         neighbouring points can be missed.
+    progress
+        Whether to show a count of the steps taken.
     """
-    search = _Search(Varied(model, parameter), as_grid(interval, points))
-    if model.infected:
-        search.from_no_infection()
-    elif guesses is None:
-        raise AnalysisError(
-            f"{type(model).__name__} has no infected states: pass guesses= with a state near each "
-            "equilibrium to follow."
+    with showing(progress, "bifurcation"):
+        search = _Search(Varied(model, parameter), as_grid(interval, points))
+        if model.infected:
+            search.from_no_infection()
+        elif guesses is None:
+            raise AnalysisError(
+                f"{type(model).__name__} has no infected states: pass guesses= with a state near "
+                "each equilibrium to follow."
+            )
+        if guesses is not None:
+            search.from_guesses(*as_guesses(model, guesses))
+        search.finish()
+        if not search.branches:
+            raise AnalysisError(
+                "No guess led to an equilibrium: give states that are nearer to one."
+            )
+        return Bifurcation(
+            provenance=Provenance.of(model),
+            parameter=parameter,
+            branches=tuple(search.branches),
+            thresholds=np.array(search.thresholds),
+            folds=np.sort(search.folds),
+            hopf=tuple(sorted(search.hopf, key=lambda point: point.value)),
+            infected=tuple(model.infected),
+            branch_points=np.unique([point[-1] for point in search.junctions]),
         )
-    if guesses is not None:
-        search.from_guesses(*as_guesses(model, guesses))
-    search.finish()
-    if not search.branches:
-        raise AnalysisError("No guess led to an equilibrium: give states that are nearer to one.")
-    return Bifurcation(
-        provenance=Provenance.of(model),
-        parameter=parameter,
-        branches=tuple(search.branches),
-        thresholds=np.array(search.thresholds),
-        folds=np.sort(search.folds),
-        hopf=tuple(sorted(search.hopf, key=lambda point: point.value)),
-        infected=tuple(model.infected),
-        branch_points=np.unique([point[-1] for point in search.junctions]),
-    )
 
 
 class _Line(NamedTuple):

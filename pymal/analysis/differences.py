@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from pymal.analysis.progress import advance
 from pymal.delays import Distribution
 from pymal.errors import InputError
 from pymal.language.model import Model
@@ -40,27 +41,35 @@ def differenced(
     }
 
 
+def change_along(function: Callable[[Model], Any], model: Model, name: str, direction: Any) -> Any:
+    """The derivative of a number or a vector, as a parameter's entries grow by these shares."""
+    value = lookup(model, name)
+
+    def moved(step: float) -> Any:
+        advance()
+        factor = 1 + step * direction
+        new = value.scaled(factor) if isinstance(value, Distribution) else value * factor
+        return function(model.replace(**{name: new}))
+
+    for formula, step in _FORMULAS:
+        try:
+            results = np.array([moved(count * step) for count in formula])
+        except InputError:
+            continue
+        except ValueError as error:
+            # A model's own validate() may raise a plain ValueError.
+            if type(error) is ValueError:
+                continue
+            raise
+        return (results - results[0]).T @ list(formula.values()) / step
+    return np.nan
+
+
 def _by_entry(function: Callable[[Model], float], model: Model, name: str) -> Any:
     value = lookup(model, name)
 
     def slope(direction: Any) -> float:
-        def moved(step: float) -> float:
-            factor = 1 + step * direction
-            new = value.scaled(factor) if isinstance(value, Distribution) else value * factor
-            return function(model.replace(**{name: new}))
-
-        for formula, step in _FORMULAS:
-            try:
-                results = np.array([moved(count * step) for count in formula])
-            except InputError:
-                continue
-            except ValueError as error:
-                # A model's own validate() may raise a plain ValueError.
-                if type(error) is ValueError:
-                    continue
-                raise
-            return float((results - results[0]) @ list(formula.values())) / step
-        return np.nan
+        return float(change_along(function, model, name, direction))
 
     if not isinstance(value, np.ndarray):
         return slope(1.0) if value != 0 else 0.0

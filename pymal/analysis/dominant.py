@@ -34,7 +34,8 @@ def perron_root(resolvent: Resolvent, ratios: Floats, scale: float = 0.0) -> flo
         width = _WIDTH * max(abs(high), scale)
         if high - low <= width:
             return high
-        before, shift = high, high + width / 2
+        # Well clear of the root, where an iterative solver would stall.
+        before, shift = high, high + 1e5 * width
         if slow:
             shift = high - min((high - low) / 2, max(4 * gain, 0.9 * width))
         try:

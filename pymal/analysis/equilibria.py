@@ -1,6 +1,6 @@
 """Equilibria: the disease-free one, the endemic one, and any others."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,13 +8,16 @@ import numpy as np
 from pymal.analysis.drift import Drift, as_state, drift_for
 from pymal.analysis.periodic.baseline import constant_state
 from pymal.analysis.periodic.season import Calendar
+from pymal.analysis.progress import showing
 from pymal.analysis.steady.invasion import balance_near, endemic_state
+from pymal.analysis.steady.neighbours import Neighbours
 from pymal.analysis.steady.solving import equilibrium_near
-from pymal.analysis.steady.uninfected import ASK, bind, uninfected, uninfected_at_rest
+from pymal.analysis.steady.uninfected import ASK, Uninfected, bind, uninfected, uninfected_at_rest
 from pymal.errors import AnalysisError, InputError, InputTypeError, warn
 from pymal.language.model import Model
 from pymal.language.tracing import check_model
 from pymal.parameters.fields import Floats
+from pymal.simulation.history import IN_TURN
 
 
 def disease_free(model: Model) -> dict[str, Any]:
@@ -47,13 +50,20 @@ def disease_free(model: Model) -> dict[str, Any]:
     return drift.system.named(state)
 
 
-def endemic(model: Model) -> dict[str, Any] | None:
+def endemic(model: Model, *, progress: bool = False) -> dict[str, Any] | None:
     """The equilibrium with infection, or None where there is none.
 
     Totals that the equations conserve keep their disease-free values. Under a backward bifurcation
     this is the upper equilibrium, which exists also for some R0 < 1. Where strains compete, it is
     the one that no absent strain can invade, and with imported infections the one that they lead
     to. Delays may make it unstable: see `stability`.
+
+    Parameters
+    ----------
+    model
+        It must list its `infected` states.
+    progress
+        Whether to show a count of the steps taken.
 
     Returns
     -------
@@ -64,14 +74,33 @@ def endemic(model: Model) -> dict[str, Any] | None:
     --------
     equilibria : Every equilibrium that some guesses lead to.
     """
+    with showing(progress, "endemic"):
+        return _endemic(model, endemic_state)
+
+
+def _endemic(model: Model, search: Callable[[Uninfected], Floats | None]) -> dict[str, Any] | None:
     free = uninfected_at_rest(model, imports=True)
-    state = endemic_state(free)
+    state = search(free)
     if state is None and (mismatch := free.drift.stage_mismatch()):
         warn(f"No endemic state of {free.drift.title} was found, perhaps because {mismatch}")
     return None if state is None else free.drift.system.named(state)
 
 
-def equilibria(model: Model, guesses: Iterable[Mapping[str, Any]]) -> list[dict[str, Any]]:
+def _endemic_in_turn() -> Callable[[Model], dict[str, Any] | None]:
+    neighbours = Neighbours()
+
+    def endemic(model: Model) -> dict[str, Any] | None:
+        return _endemic(model, neighbours)
+
+    return endemic
+
+
+IN_TURN.append((endemic, _endemic_in_turn))
+
+
+def equilibria(
+    model: Model, guesses: Iterable[Mapping[str, Any]], *, progress: bool = False
+) -> list[dict[str, Any]]:
     """The distinct equilibria, stable or not, that Newton's method reaches from `guesses`.
 
     Parameters
@@ -82,18 +111,21 @@ def equilibria(model: Model, guesses: Iterable[Mapping[str, Any]]) -> list[dict[
         Dicts with a value for every state, or a DataFrame with one guess a row. Infected states
         that a guess makes positive are kept positive if possible, and conserved totals keep the
         values that the guess gives them.
+    progress
+        Whether to show a count of the steps taken.
 
     Returns
     -------
     list of dict
         In order of rising infection. It warns if no guess leads to an equilibrium.
     """
-    drift, starts = as_guesses(model, guesses)
-    found = distinct(equilibrium_near(balance_near(drift, start), start) for start in starts)
-    if not found:
-        warn(f"None of the {len(starts)} guesses led to an equilibrium of {drift.title}.")
-    found.sort(key=lambda state: (state[drift.infected].sum(), *state))
-    return [drift.system.named(state) for state in found]
+    with showing(progress, "equilibria"):
+        drift, starts = as_guesses(model, guesses)
+        found = distinct(equilibrium_near(balance_near(drift, start), start) for start in starts)
+        if not found:
+            warn(f"None of the {len(starts)} guesses led to an equilibrium of {drift.title}.")
+        found.sort(key=lambda state: (state[drift.infected].sum(), *state))
+        return [drift.system.named(state) for state in found]
 
 
 def as_guesses(model: Model, guesses: Any) -> tuple[Drift, list[Floats]]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pymal.analysis.growth import growth_rate
+from pymal.analysis.progress import showing
 from pymal.analysis.steady.uninfected import bind
 from pymal.analysis.stochastic.background import background_of, noise_matters, noise_terms
 from pymal.analysis.stochastic.estimate import Estimate
@@ -64,6 +65,7 @@ def extinction_rate(
     t_end: float | None = None,
     paths: int | range | None = None,
     workers: int | None = None,
+    progress: bool = False,
 ) -> ExtinctionRate:
     """The decay rate of the `infected` states, with the others held at the disease-free state.
 
@@ -92,6 +94,8 @@ def extinction_rate(
         the standard error.
     workers
         Threads. The result does not depend on it.
+    progress
+        Whether to show a count of the steps taken.
 
     Returns
     -------
@@ -109,25 +113,28 @@ def extinction_rate(
     ModelWarning
         If noise moves the uninfected states. `pymal.lyapunov_exponent` can follow them.
     """
-    drift, named = bind(model)
-    drift.require_infected()
-    if noise_terms(drift):
-        background = background_of(drift, named, period)
-        if noise_matters(background):
-            found = noisy_growth(background, Settings(seed, dt, t_end, paths, workers))
-            return ExtinctionRate(
-                provenance=found.provenance,
-                value=0.0 - found.slope.value,
-                stderr=found.slope.stderr,
-                degrees_of_freedom=found.slope.degrees_of_freedom,
-                strict_limit=0.0 - found.abscissa if found.abscissa > found.slope.value else None,
-                start=found.start,
-                end=found.end,
-                negative_paths=found.negative_paths,
-            )
-    growth, strict = growth_rate(drift, named, period)
-    return ExtinctionRate(
-        provenance=Provenance.of(model),
-        value=0.0 - growth,
-        strict_limit=0.0 - strict if strict > growth else None,
-    )
+    with showing(progress, "extinction_rate"):
+        drift, named = bind(model)
+        drift.require_infected()
+        if noise_terms(drift):
+            background = background_of(drift, named, period)
+            if noise_matters(background):
+                found = noisy_growth(background, Settings(seed, dt, t_end, paths, workers))
+                return ExtinctionRate(
+                    provenance=found.provenance,
+                    value=0.0 - found.slope.value,
+                    stderr=found.slope.stderr,
+                    degrees_of_freedom=found.slope.degrees_of_freedom,
+                    strict_limit=0.0 - found.abscissa
+                    if found.abscissa > found.slope.value
+                    else None,
+                    start=found.start,
+                    end=found.end,
+                    negative_paths=found.negative_paths,
+                )
+        growth, strict = growth_rate(drift, named, period)
+        return ExtinctionRate(
+            provenance=Provenance.of(model),
+            value=0.0 - growth,
+            strict_limit=0.0 - strict if strict > growth else None,
+        )

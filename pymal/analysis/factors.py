@@ -1,6 +1,7 @@
 """Solving linear equations with either kind of matrix."""
 
 import hashlib
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ class _Order(NamedTuple):
 
     place: Indices
     hubs: Mask
+    fills: bool
     tangled: bool
 
 
@@ -59,7 +61,7 @@ def _order_of(whole: Any) -> _Order:
         dominant = (links + 1e3 * width * sparse.identity(len(rest))).tocsc()
         options = {"SymmetricMode": True}
         place[rest] = spilu(dominant, 1.0, 1, permc_spec="MMD_AT_PLUS_A", options=options).perm_c
-    return _orders.put(key, _Order(place, hubs, tangled))
+    return _orders.put(key, _Order(place, hubs, work > 2e3 * width, tangled))
 
 
 class Factors:
@@ -114,7 +116,10 @@ class Factors:
         try:
             if careful:
                 return splu(self._matrix)
-            return splu(self._matrix, ordering, threshold, 1, 1, options={"SymmetricMode": True})
+            # Panels of columns pay only where the factors are far fuller than the matrix.
+            panel = None if self._order.fills else 1
+            options = {"SymmetricMode": True}
+            return splu(self._matrix, ordering, threshold, 1, panel, options=options)
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from None
 
@@ -122,19 +127,29 @@ class Factors:
         from scipy.sparse.linalg import spilu
 
         try:
-            return spilu(self._matrix, 0.02, 3, "basic,area", "NATURAL", 0.0, 1, 1)
+            return spilu(self._matrix, 0.01, 4, "basic,area", "NATURAL", 0.0, 1, 1)
         except RuntimeError:
             return self._complete()
 
+    def attempt(self, right: NDArray[Any]) -> NDArray[Any]:
+        """As `solve`, but NaN where iterating stalls, as it does on a very indefinite matrix."""
+        return self._solved(right, False, patient=False)
+
     def solve(self, right: NDArray[Any], transposed: bool = False) -> NDArray[Any]:
         """The solution for one vector."""
+        return self._solved(right, transposed, patient=True)
+
+    def _solved(self, right: NDArray[Any], transposed: bool, patient: bool) -> NDArray[Any]:
         n, place = self._size, self._order.place
         before, after = (self._columns, self._rows) if transposed else (self._rows, self._columns)
         scaled = np.zeros(len(place), np.result_type(right, self._matrix.dtype))
         with np.errstate(all="ignore"):
             scaled[place[:n]] = right * before[:n]
-            found = self._iterated(scaled, transposed) if self._iterates else None
-            if found is None:
+            rounds = 10 if patient else 4
+            found = self._iterated(scaled, transposed, rounds) if self._iterates else None
+            if found is None and self._iterates and not patient:
+                found = np.full(len(place), np.nan)
+            elif found is None:
                 found = self._refined(scaled, transposed)
             solution: NDArray[Any] = found[place[:n]] * after[:n]
         return solution
@@ -166,13 +181,13 @@ class Factors:
         self._lu = self._complete(careful=True)
         return self._lu.solve(right, side)
 
-    def _iterated(self, right: Any, transposed: bool) -> Any:
+    def _iterated(self, right: Any, transposed: bool, rounds: int) -> Any:
         """By GMRES, until each equation holds to rounding in its own terms; or else None."""
         from scipy.sparse.linalg import LinearOperator, gmres
 
         side, matrix = ("T", self._matrix.T) if transposed else ("N", self._matrix)
         found = self._lu.solve(right, side)
-        for _ in range(10):
+        for _ in range(rounds):
             left, terms = self._misfit(right, found, transposed)
             if np.abs(left / terms).max() <= 1e-14:
                 return found
@@ -181,16 +196,9 @@ class Factors:
                 return matrix @ self._lu.solve(terms * vector, side) / terms
 
             operator = LinearOperator(matrix.shape, product, dtype=right.dtype)
-            step = gmres(operator, left / terms, restart=60, maxiter=1, atol=3e-15)[0]
+            step = gmres(operator, left / terms, restart=80, maxiter=1, atol=3e-15)[0]
             found = found + self._lu.solve(terms * step, side)
         return None
-
-    def pivots(self) -> NDArray[Any]:
-        """The pivot of each column."""
-        if self._iterates:
-            self._lu = self._complete()
-        found: NDArray[Any] = self._lu.U.diagonal()[self._lu.perm_c[self._order.place]]
-        return (found / self._rows / self._columns)[: self._size]
 
     @property
     def sign(self) -> float:
@@ -232,17 +240,25 @@ def typical(sizes: Floats) -> Floats:
     return np.where(sizes != 0, np.abs(sizes), np.abs(sizes).max(initial=0.0) or 1.0)
 
 
-def solve(matrix: Matrix, right: Floats, sizes: Floats) -> Floats | None:
-    """Solve for unknowns of roughly these sizes, each to its own precision. None if singular."""
+def solver(matrix: Matrix, sizes: Floats) -> Callable[[Floats], Floats]:
+    """What solves for unknowns of roughly these sizes, each to its own precision."""
     sizes = typical(sizes)
+    if isinstance(matrix, Sparse):
+        return Factors(matrix, sizes).solve
+    scaled = matrix * sizes
+    rows = np.abs(scaled).max(axis=1, initial=0.0)
+    scaled /= rows[:, None]
+    return lambda right: sizes * np.linalg.solve(scaled, right / rows)
+
+
+def solve(matrix: Matrix, right: Floats, sizes: Floats, *, trial: bool = False) -> Floats | None:
+    """One use of `solver`. None if the matrix is singular, or for a `trial` too costly to solve."""
     with np.errstate(all="ignore"):
         try:
-            if isinstance(matrix, Sparse):
-                found = Factors(matrix, sizes).solve(right)
+            if trial and isinstance(matrix, Sparse):
+                found = Factors(matrix, typical(sizes)).attempt(right)
             else:
-                scaled = matrix * sizes
-                rows = np.abs(scaled).max(axis=1, initial=0.0)
-                found = sizes * np.linalg.solve(scaled / rows[:, None], right / rows)
+                found = solver(matrix, sizes)(right)
         except np.linalg.LinAlgError:
             return None
     return found if np.isfinite(found).all() else None

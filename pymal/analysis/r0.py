@@ -5,6 +5,7 @@ from typing import Literal
 from pymal.analysis.arguments import as_per, as_period
 from pymal.analysis.generations import cycle_length, steady_generations
 from pymal.analysis.periodic.floquet import Periodic
+from pymal.analysis.progress import showing
 from pymal.analysis.steady.uninfected import bind, uninfected
 from pymal.language.model import Model
 
@@ -14,6 +15,7 @@ def r0(
     per: Literal["generation", "cycle"] = "generation",
     *,
     period: float | None = None,
+    progress: bool = False,
 ) -> float:
     """The basic reproduction number: the spectral radius of the next-generation matrix.
 
@@ -30,12 +32,15 @@ def r0(
     period
         Needed only if equations use ``t`` in a way whose period is not found. It is found for
         forcings, and for ``np.sin``, ``np.cos`` and ``%`` of a multiple of ``t``.
+    progress
+        Whether to show a count of the steps taken.
     """
-    as_per(per)
-    drift, named = bind(model)
-    period = as_period(period)
-    if drift.varies:
-        (value, _, _), links = Periodic(drift, named, period).r0()
-    else:
-        value, links, _ = steady_generations(uninfected(drift, named))
-    return value if per == "generation" else value ** cycle_length(drift, links)
+    with showing(progress, "r0"):
+        as_per(per)
+        drift, named = bind(model)
+        period = as_period(period)
+        if drift.varies:
+            (value, _, _), links = Periodic(drift, named, period).r0()
+        else:
+            value, links, _ = steady_generations(uninfected(drift, named))
+        return value if per == "generation" else value ** cycle_length(drift, links)

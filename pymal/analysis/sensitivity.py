@@ -12,6 +12,7 @@ from pymal.analysis.differences import Changes, adjustable, differenced
 from pymal.analysis.drift import Drift
 from pymal.analysis.generations import cycle_length, steady_generations
 from pymal.analysis.periodic.floquet import Periodic
+from pymal.analysis.progress import showing
 from pymal.analysis.steady.invasion import endemic_state
 from pymal.analysis.steady.small_outbreak import rightmost_root
 from pymal.analysis.steady.uninfected import (
@@ -104,7 +105,12 @@ class Sensitivity(Result, Mapping[str, Any]):
 
 
 def sensitivity(
-    model: Model, quantity: str = "r0", *, per: str = "generation", period: float | None = None
+    model: Model,
+    quantity: str = "r0",
+    *,
+    per: str = "generation",
+    period: float | None = None,
+    progress: bool = False,
 ) -> Sensitivity:
     """The normalised index (p / q) dq/dp of a quantity q for every parameter p, delays included.
 
@@ -117,49 +123,54 @@ def sensitivity(
         ``"endemic.I"``. A vector is summed, unless a group is named: ``"endemic.I[2]"``.
     per, period
         As for `r0`.
+    progress
+        Whether to show a count of the steps taken.
 
     Returns
     -------
     Sensitivity
         A mapping by dotted name. A distribution without named parameters is stretched as a whole.
     """
-    is_text = isinstance(quantity, str)
-    state = parse(quantity).below() if is_text and parse(quantity).root == "endemic" else ""
-    if not (is_text and (state or quantity in ("r0", "extinction_rate"))):
-        raise InputError(
-            f"quantity = {quantity!r} is not known: give 'r0', 'extinction_rate', or 'endemic.' "
-            "and the name of a state, as in 'endemic.I'."
+    with showing(progress, "sensitivity"):
+        is_text = isinstance(quantity, str)
+        state = parse(quantity).below() if is_text and parse(quantity).root == "endemic" else ""
+        if not (is_text and (state or quantity in ("r0", "extinction_rate"))):
+            raise InputError(
+                f"quantity = {quantity!r} is not known: give 'r0', 'extinction_rate', or "
+                "'endemic.' and the name of a state, as in 'endemic.I'."
+            )
+        cycle, period = as_per(per) == "cycle", as_period(period)
+        if cycle and quantity != "r0":
+            raise InputError(f"per = 'cycle' applies to 'r0', not to {quantity!r}: leave it out.")
+        drift, named = bind(model)
+        if drift.system.recipe:
+            drift.system.recipe.check_near(model)
+        if quantity == "extinction_rate" and any(
+            drift.infected[i] for _, i, _ in noise_terms(drift)
+        ):
+            raise AnalysisError(
+                f"{drift.title} has noise in its infected states, so its extinction rate is an "
+                "estimate without derivatives. Set the intensities to 0 for those without noise."
+            )
+        if state:
+            drift.require_constant()
+            value, changes = _of_endemic(before_infection(drift, named), state)
+        elif drift.varies:
+            value, changes, links = _of_periodic(Periodic(drift, named, period), quantity, period)
+        elif quantity == "r0":
+            value, changes, links = _of_r0(uninfected(drift, named))
+        else:
+            value, changes = _of_extinction(uninfected(drift, named))
+        _require_nonzero(quantity, value)
+        power = cycle_length(drift, links) if cycle else 1
+        indices = {}
+        for name, parameter in adjustable(model).items():
+            shape = parameter.shape if isinstance(parameter, np.ndarray) else ()
+            index = np.zeros(shape) + power * changes.get(name, 0.0) / value
+            indices[name] = index if shape else float(index)
+        return Sensitivity(
+            provenance=Provenance.of(model), quantity=quantity, value=value**power, indices=indices
         )
-    cycle, period = as_per(per) == "cycle", as_period(period)
-    if cycle and quantity != "r0":
-        raise InputError(f"per = 'cycle' applies to 'r0', not to {quantity!r}: leave it out.")
-    drift, named = bind(model)
-    if drift.system.recipe:
-        drift.system.recipe.check_near(model)
-    if quantity == "extinction_rate" and any(drift.infected[i] for _, i, _ in noise_terms(drift)):
-        raise AnalysisError(
-            f"{drift.title} has noise in its infected states, so its extinction rate is an "
-            "estimate without derivatives. Set the intensities to 0 for those without noise."
-        )
-    if state:
-        drift.require_constant()
-        value, changes = _of_endemic(before_infection(drift, named), state)
-    elif drift.varies:
-        value, changes, links = _of_periodic(Periodic(drift, named, period), quantity, period)
-    elif quantity == "r0":
-        value, changes, links = _of_r0(uninfected(drift, named))
-    else:
-        value, changes = _of_extinction(uninfected(drift, named))
-    _require_nonzero(quantity, value)
-    power = cycle_length(drift, links) if cycle else 1
-    indices = {}
-    for name, parameter in adjustable(model).items():
-        shape = parameter.shape if isinstance(parameter, np.ndarray) else ()
-        index = np.zeros(shape) + power * changes.get(name, 0.0) / value
-        indices[name] = index if shape else float(index)
-    return Sensitivity(
-        provenance=Provenance.of(model), quantity=quantity, value=value**power, indices=indices
-    )
 
 
 def _require_nonzero(quantity: str, value: float) -> None:

@@ -20,6 +20,7 @@ from pymal.parameters.address import parse, unknown_address
 from pymal.parameters.fields import Floats
 from pymal.simulation.diagnostics import Findings, diagnose
 from pymal.simulation.grid import make_grid
+from pymal.simulation.history import in_turn
 from pymal.simulation.plan import Job, prepare
 from pymal.simulation.request import History, Request
 from pymal.simulation.scheduler import execute
@@ -70,6 +71,10 @@ class Runs:
                 "cannot be fitted. Make one fit for each time, and compare their AIC."
             )
         return value, allowed_range(owner, path)
+
+    @functools.cached_property
+    def _history_in_turn(self) -> Any:
+        return in_turn(self.history)
 
     def _owner(self, path: str) -> Component:
         return self.schedule if self.schedule and parse(path).in_events else self.model
@@ -125,7 +130,7 @@ class Runs:
 
     def fill(self, out: Floats, spans: Floats, vary: Mapping[str, Floats]) -> None:
         """Write each row's values into `out`, or NaN if the row is invalid or its run fails."""
-        history = _for_trials(self.history)
+        history = _for_trials(self._history_in_turn)
 
         def job_for(rows: list[int]) -> Job | None:
             try:

@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -69,7 +70,7 @@ class Stage:
     def checks(self) -> list[Node]:
         """The content, the unmatched sum, and the size against which that is rounding error."""
         sizes = [apply("absolute", node) for node in (*self.flows, *self.unmatched)]
-        checks = factored([self.content, graph.total(self.unmatched), graph.total(sizes)])
+        checks = [self.content, graph.total(self.unmatched), graph.total(sizes)]
         return [graph.spread(node, self.content.size) for node in checks]
 
     def mean_stay(self, model: Component, size: int) -> float:
@@ -106,7 +107,7 @@ def stages_of(
         if ((loss >= 0).all() if stage.index in infected else not loss.any())
         and _waits_allow(stage, loss, model, states, times)
     ]
-    checks = [node for stage in readings for node in stage.checks]
+    checks = _factored_checks(system, tuple(readings))
     found: dict[int, Stage] = {}
     delays = dict.fromkeys(wait.delay for stage in readings for wait in stage.waits)
     longest = max((delay_of(model, delay).expectation for delay in delays), default=0.0)
@@ -119,6 +120,11 @@ def stages_of(
         if counts and len(matched) and matched.all():
             found.setdefault(stage.index, stage)
     return found
+
+
+@kept_by_arguments(4)
+def _factored_checks(system: System, readings: tuple[Stage, ...]) -> list[Node]:
+    return factored([node for stage in readings for node in stage.checks])
 
 
 def _each_at_rest(
@@ -298,11 +304,6 @@ def _with_each_loss(own: StateEntry, others: list[Node], parts: list[Summand]) -
 def drained_by_infection(system: System) -> list[int]:
     """The infected states from which a delayed flow of new infections is subtracted."""
 
-    def is_infection(node: Node) -> bool:
-        """Whether it is marked, or is a product of amounts, as a meeting of two is."""
-        varying = [bool(arg.depends & graph.ON_STATE) for arg in node.args]
-        return graph.is_infection(node) or (node.op == "multiply" and all(varying))
-
     return [
         index
         for index in system.infected
@@ -310,14 +311,14 @@ def drained_by_infection(system: System) -> list[int]:
         and any(
             part.sign < 0
             and _only_lagged(part.amount)
-            and (part.marked or any(map(is_infection, graph.ordered([part.amount]))))
+            and (part.marked or _form(part.amount).infects)
             for part in summands(Summand(1, ONE, system.drift[index]))
         )
     ]
 
 
 def _holds_mark(node: Node) -> bool:
-    return any(map(graph.is_infection, graph.ordered([node])))
+    return _form(node).marked
 
 
 def _stage(index: int, loss: Node, parts: list[Summand], all_new: bool) -> Stage | None:
@@ -329,10 +330,9 @@ def _stage(index: int, loss: Node, parts: list[Summand], all_new: bool) -> Stage
     flows = parts = _cancelled(parts)
     contents: list[Node] = []
     waits: list[_Wait] = []
-    depths: dict[Node, int] = {}
     while lagged := [part for part in parts if _only_lagged(part.amount)]:
-        deepest = max(_depth(part.amount, depths) for part in lagged)
-        outer = [part for part in lagged if depths[part.amount] == deepest]
+        deepest = max(_form(part.amount).depth for part in lagged)
+        outer = [part for part in lagged if _form(part.amount).depth == deepest]
         parts = [part for part in parts if part not in outer]
         for part in outer:
             if (undone := _undelayed(part, loss)) is None:
@@ -377,16 +377,47 @@ def _surface(amount: Node) -> Sequence[Node]:
 
 
 def _only_lagged(amount: Node) -> bool:
-    lagged = bool(amount.depends & graph.ON_PAST)
-    return lagged and not any(map(graph.is_state, _surface(amount)))
+    return bool(amount.depends & graph.ON_PAST) and not _form(amount).present
 
 
-def _depth(amount: Node, depths: dict[Node, int]) -> int:
-    """The most delays in series within `amount`."""
-    for node in graph.ordered([amount], depths.__contains__):
-        if node not in depths:
-            depths[node] = graph.is_delayed(node) + max((depths[a] for a in node.args), default=0)
-    return depths[amount]
+class _Form(NamedTuple):
+    """What an expression holds.
+
+    Attributes
+    ----------
+    marked, infects
+        A mark; and a mark or a product of amounts, as a meeting of two is.
+    present
+        A state that is not delayed.
+    depth
+        The most delays in series.
+    """
+
+    marked: bool
+    infects: bool
+    present: bool
+    depth: int
+
+
+# Remembered, since the flows of every group may hold one sum over all groups.
+_forms: WeakKeyDictionary[Node, _Form] = WeakKeyDictionary()
+_CONSTANT = _Form(False, False, False, 0)
+
+
+def _form(amount: Node) -> _Form:
+    for node in graph.ordered([amount], _forms.__contains__):
+        if node not in _forms:
+            inner = (_forms[arg] for arg in node.args)
+            marked, infects, present, depth = map(
+                max, zip(_CONSTANT, _CONSTANT, *inner, strict=True)
+            )
+            mark, delayed = graph.is_infection(node), graph.is_delayed(node)
+            meeting = node.op == "multiply" and all(a.depends & graph.ON_STATE for a in node.args)
+            present = (present and not delayed) or graph.is_state(node)
+            _forms[node] = _Form(
+                marked or mark, infects or mark or meeting, present, depth + delayed
+            )
+    return _forms[amount]
 
 
 def _undelayed(part: Summand, loss: Node) -> tuple[Summand, _Wait] | None:

@@ -23,6 +23,14 @@ from pymal.simulation.rows import Rows
 _FEW_TIMES = 64
 _NO_COLUMNS: dict[str, dict[str, Floats]] = {"history": {}, "initial": {}}
 
+IN_TURN: list[tuple[Any, Callable[[], Any]]] = []
+"""Histories that are faster for one model after another, each with what makes such a version."""
+
+
+def in_turn(history: Any) -> Any:
+    """A function with the results of `history`, but for rounding, that may remember its last."""
+    return next((make() for function, make in IN_TURN if function is history), history)
+
 
 class Past(NamedTuple):
     """The arguments of `malcore.Plan` that come from the history."""
@@ -52,7 +60,8 @@ class Start:
             return
         if callable(history):
             count = rows.count if rows.changes else 1
-            given = [_called(history, rows, row) for row in range(count)]
+            function = in_turn(history)
+            given = [_called(function, rows, row) for row in range(count)]
         else:
             given = [history]
         self._histories = [

@@ -104,15 +104,15 @@ def endemic_state(found: Uninfected) -> Floats | None:
     if found.imported:
         return _from_imports(drift, found.state)
     invasion = Invasion(drift, found.state, drift.infected)
-    scale = invasion.scale()
-    if scale is None:
+    first = invasion.evened() if drift.sparse and invasion.grows else invasion
+    if (scale := first.scale()) is None:
         return None
     balance = balance_near(drift, found.state)
-    if drift.sparse and invasion.grows:
-        even = invasion.evened()
-        state = settled(balance, even.seeded(0.3 * (even.scale() or scale)))
+    if first is not invasion:
+        state = settled(balance, first.seeded(0.3 * scale))
         if state is not None and lasts(balance, state, found.state):
             return state
+        scale = invasion.scale() or scale
     for start in _starts(balance, invasion, scale):
         state = newton(balance, start, positive=drift.infected, floor=1e-13 * scale)
         if state is not None and lasts(balance, state, found.state):
@@ -137,7 +137,7 @@ def _from_above(balance: Balance, invasion: Invasion) -> Floats | None:
 
 
 def lasts(balance: Balance, state: Floats, uninfected: Floats) -> bool:
-    """Whether an equilibrium attracts, and infection that it lacks grows neither there nor alone."""
+    """Whether an equilibrium attracts, and what it lacks can grow neither there nor alone."""
     drift = balance.drift
     if not (isolated(balance, state) and _attracts(balance, state)):
         return False

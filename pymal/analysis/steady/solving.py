@@ -74,7 +74,12 @@ class Balance:
 
 
 def newton(
-    balance: Balance, start: Floats, *, positive: Mask | None = None, floor: float = 0.0
+    balance: Balance,
+    start: Floats,
+    *,
+    positive: Mask | None = None,
+    floor: float = 0.0,
+    steps: int = 60,
 ) -> Floats | None:
     """Newton's method. None if it fails.
 
@@ -86,13 +91,15 @@ def newton(
     per_head = logs & balance.dynamic
     bounded = balance.drift.nonnegative[free] & ~logs & (start[free] >= 0)
     heading, reversals = 0.0, 0
-    for _ in range(60):
+    for _ in range(steps):
         residual = balance.residual(state)
         if residual is None:
             return None
         now = state[free]
         growth = np.divide(residual.values, now, out=np.zeros(len(now)), where=per_head)
-        step = solve(plus_diagonal(residual.jacobian, -growth), -residual.values, balance.sizes(state))
+        step = solve(
+            plus_diagonal(residual.jacobian, -growth), -residual.values, balance.sizes(state)
+        )
         if residual.balanced:
             # One more step gains the last digits, unless the Jacobian is all but singular.
             if step is not None and (np.abs(step) <= 1e-6 * np.abs(now)).all():
@@ -188,7 +195,7 @@ def settled(balance: Balance, start: Floats, floor: float = 0.0) -> Floats | Non
         if residual.balanced:
             return newton(balance, state)
         damped = plus_diagonal(residual.jacobian, -shift * dynamic)
-        step = solve(damped, -residual.values, balance.sizes(state))
+        step = solve(damped, -residual.values, balance.sizes(state), trial=True)
         new = state if step is None else _snapped(state, step)
         new = np.where(np.abs(new) < _NEGLIGIBLE * np.abs(new).max(), 0.0, new)
         sudden = new[infected].sum() > _GROWTH * state[infected].sum()

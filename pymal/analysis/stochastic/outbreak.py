@@ -11,6 +11,7 @@ import numpy as np
 from pymal.analysis.arguments import as_positive
 from pymal.analysis.drift import transits_of
 from pymal.analysis.linear import classes, rightmost_eigenvalue
+from pymal.analysis.progress import advance
 from pymal.analysis.stochastic.background import Background, noise_terms, numbered
 from pymal.analysis.stochastic.effort import effort_of_a_step
 from pymal.analysis.stochastic.norms import log_norms, record_times, require_in_range, warn_if_brief
@@ -166,6 +167,7 @@ class _Run:
         for job, batch in halvings(request, _HALVINGS, given.workers, stepping):
             found = Findings.of(batch)
             raise_if_halted(job, found)
+            advance()
             logs.append(log_norms(job, batch)[0])
         warn_if_brief(job, t[0])
         # Richardson's extrapolation to second order. What that adds to the first order bounds
