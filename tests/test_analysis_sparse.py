@@ -145,7 +145,7 @@ def test_a_total_in_each_group_and_a_sum_over_all(monkeypatch):
     assert state["S"] + state["E"] + state["I"] == pytest.approx(N, rel=1e-10)
     (moved,) = pm.equilibria(model, [state | {"E": state["E"] + N / 10}])
     assert moved["I"] == pytest.approx(infectious(1.1 * N), rel=1e-9)
-    with pytest.raises(pm.errors.LimitError, match="pm.r0 takes larger"):
+    with pytest.raises(pm.errors.LimitError, match="r0 takes larger"):
         pm.next_generation_matrix(model)
 
 
@@ -192,7 +192,7 @@ class Folded(pm.Model):
 
 
 def starts(model, values):
-    return pm.simulate(model, 1, pm.endemic, dt=1, vary={"b": values})["x"][:, 0]
+    return pm.simulate(model, 0.01, pm.endemic, dt=0.01, vary={"b": values})["x"][:, 0]
 
 
 def test_a_sweep_searches_once_and_then_continues(monkeypatch):

@@ -91,8 +91,8 @@ def hopf(
         )
         raise AnalysisError(
             f"No pair of roots crosses the imaginary axis for {parameter} from {low:g} to "
-            f"{high:g}: the equilibrium is {verdict} at the {points} values tried. Widen the interval, or "
-            "raise points."
+            f"{high:g}: the equilibrium is {verdict} at the {points} values tried. Widen the "
+            "interval, or raise points."
         )
 
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from pymal.analysis.drift import Drift, Point
 from pymal.analysis.evaluator import Indices
+from pymal.analysis.factors import regular
 from pymal.analysis.matrices import Mask, Matrix, Sparse, plus_diagonal, require_dense
-from pymal.analysis.steady.separate_totals import separate_totals
+from pymal.analysis.steady.separate_totals import no_totals, separate_totals
 from pymal.parameters.fields import Floats
 
 
@@ -53,6 +54,8 @@ def conserved(drift: Drift, near: Floats, rows: Indices | None = None) -> Conser
     """
     n = drift.size
     sizes = np.abs(near)
+    if drift.sparse and _has_none(drift, sizes):
+        return Conserved(*no_totals(drift))
     filler = sizes[sizes > 0].min() if sizes.any() else 1.0
     scatter = np.random.default_rng(0).uniform(0.1, 0.9, (2, n))
     points = [drift.at(state) for state in scatter * np.where(sizes > 0, sizes, filler / n)]
@@ -69,6 +72,13 @@ def conserved(drift: Drift, near: Floats, rows: Indices | None = None) -> Conser
     require_dense(len(drift.evaluator.variables), what)
     laws = _of_arrays(drift, [p._replace(linear=p.linear.arrays) for p in points], rows)
     return Conserved(laws.rows, csr_array(laws.states), csr_array(laws.waiting))
+
+
+def _has_none(drift: Drift, sizes: Floats) -> bool:
+    """Whether the Jacobian is regular amid much infection, where iterating on it works best."""
+    scatter = np.random.default_rng(1).uniform(0.7, 0.9, drift.size)
+    state = scatter * np.where(sizes > 0, sizes, sizes.max() or 1.0)
+    return regular(drift.at(state).jacobian, drift.gross(state), state)
 
 
 def _of_arrays(drift: Drift, points: list[Point], rows: Indices | None) -> Conserved:

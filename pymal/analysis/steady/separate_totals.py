@@ -21,14 +21,23 @@ from pymal.analysis.matrices import (
 from pymal.parameters.fields import Floats
 
 
+def no_totals(drift: Drift) -> tuple[Indices, Any, Any]:
+    from scipy.sparse import csr_array
+
+    return (
+        np.empty(0, dtype=np.intp),
+        csr_array((0, drift.size)),
+        csr_array((0, len(drift.transits))),
+    )
+
+
 def separate_totals(
     drift: Drift, points: list[Point], rows: Indices | None
 ) -> tuple[Indices, Any, Any] | None:
     """The fields of `Conserved`, from two random `points`. None if the totals are not separate."""
     from scipy.sparse import csr_array
 
-    n, first = drift.size, points[0]
-    none = np.empty(0, dtype=np.intp), csr_array((0, n)), csr_array((0, len(drift.transits)))
+    n, first, none = drift.size, points[0], no_totals(drift)
     jacobians = [as_sparse(point.jacobian) for point in points]
     if not all(finite(point.rates) for point in points) or not all(map(finite, jacobians)):
         return none
