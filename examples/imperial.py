@@ -6,7 +6,7 @@ import pymal as pm
 from pymal.events import BedNets, MassTreatment, Spraying
 from pymal.models import Imperial
 
-DT = 0.02  # the larvae of the dry season need a short step
+DT = 1 / 64  # the larvae of the dry season need a short step
 SETTLING = 3 * 365
 
 model = Imperial.preset("fatick").with_eir(20)

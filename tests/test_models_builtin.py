@@ -35,7 +35,7 @@ def test_preset_runs_from_its_history(cls, name):
     model = pickle.loads(pickle.dumps(cls.preset(name)))
     assert model == cls.preset(name)
     dt = 0.25 if name.startswith("case") or cls is not DelayedSEIRS else 0.035
-    dt = 0.02 if name == "fatick" else dt
+    dt = 1 / 64 if name == "fatick" else dt
     solution = pm.simulate(model, 4000 * dt, cls.preset_history(name), dt=dt, on_negative="ignore")
     assert solution.negative_paths == (name in GO_NEGATIVE)
 

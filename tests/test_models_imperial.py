@@ -259,9 +259,9 @@ def test_the_seasons_of_fatick():
 
 def test_fatick_converges_at_the_stated_step_and_resumes_from_a_file(tmp_path):
     model = Imperial.preset("fatick", ages=SMALL.ages, biting_classes=1)
-    whole = run(model, [365], dt=0.02)
-    assert_allclose(whole["EIR"], run(model, [365], dt=0.005)["EIR"], rtol=1e-5)
-    run(model, [100], dt=0.02, resumable=True).save(tmp_path / "first.npz")
+    whole = run(model, [365], dt=1 / 64)
+    assert_allclose(whole["EIR"], run(model, [365], dt=1 / 256)["EIR"], rtol=1e-5)
+    run(model, [100], dt=1 / 64, resumable=True).save(tmp_path / "first.npz")
     rest = pm.resume(model, pm.load(tmp_path / "first.npz"), 365, t_eval=[365])
     assert_array_equal(rest["A"], whole["A"])
     with pytest.raises(ValueError, match="differs in the equations"):

@@ -46,7 +46,7 @@ class Imperial(ModelWithPresets):
     infectious bites per year on an adult of average exposure.
 
     The preset ``"perennial"`` is the defaults, at an EIR of 10. ``"fatick"`` adds the seasons of
-    Fatick in Senegal, whose dry months need ``dt=0.02``. Rates are per day and times in days.
+    Fatick in Senegal, whose dry months need ``dt=1/64``. Rates are per day and times in days.
 
     Parameters
     ----------
