@@ -262,6 +262,8 @@ def test_too_large_a_system_is_not_unrolled():
     with pytest.raises(pm.LimitError, match=r"one group at a time.*scipy\.sparse"):
         _ = trace(model, {"x": (1500,)}).scalar
     assert graph.live_nodes() < before + 50
+    with pytest.raises(pm.LimitError, match="one group at a time"):
+        pm.simulate(model, 1e7, {"x": np.ones(1500)}, dt=0.5, t_eval=1e7, resumable=True)
     summary = pm.summarize(model, 1, {"x": np.ones(1500)}, dt=0.5, paths=2)
     assert_allclose(summary.mean["x"], 1)
 

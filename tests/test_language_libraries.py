@@ -123,6 +123,12 @@ def test_a_fit_finds_a_parameter_that_only_a_library_reads():
     assert_allclose(fitted.model.k, 2.6, rtol=1e-5)
 
 
+def test_resuming_a_model_whose_equations_reveal_its_groups():
+    model = model_of(lambda p, t, s: {"x": np.linalg.inv(p.M)[0]}, M=[[2.0, 0], [0, 1]])
+    first = pm.simulate(model, 1, {"x": 0.0}, dt=1, resumable=True)
+    assert_allclose(pm.resume(model, first, 4)["x"][:, -1], [2, 0])
+
+
 def test_resuming_needs_the_same_function():
     first = pm.simulate(Moving(), 16, START, dt=0.25, resumable=True)
     assert pm.resume(Moving(), first, 32)["x"][:, -1].tobytes() == final(Moving()).tobytes()

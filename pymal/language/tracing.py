@@ -176,6 +176,8 @@ def _system(shapes: Shapes, model: Model) -> System:
     # A scalar state whose rate is a vector is a vector: widen it and trace again.
     while wider := {n: r.shape for n, r in rates.items() if r.shape and not shapes[n]}:
         shapes = {**shapes, **wider}
+        if record := present_lending():
+            record.restart()
         with taking_notes() as notes:
             layout, rates = _rates(model, shapes)
     for name, rate in rates.items():

@@ -16,6 +16,7 @@ from pymal.simulation.plan import Job
 from pymal.simulation.request import Backend, History, OnNegative, as_request
 from pymal.simulation.restart.snapshots import snapshot_of
 from pymal.simulation.scheduler import Batch
+from pymal.symbolic.scalars import check_operations
 
 
 def simulate(
@@ -97,6 +98,8 @@ def simulate(
     options = locals()
     with Ranks(comm) as ranks:
         job = ranks.prepare(as_request(model, t_span, history, options), resumable=bool(resumable))
+        if resumable:  # a snapshot names each group's past, so refuse before the run, not after
+            check_operations(job.system.operations)
         batch = ranks.execute(job, workers=workers, progress=progress, snapshots=bool(resumable))
         return solution_of(job, batch)
 

@@ -81,6 +81,10 @@ class Lending:
     values: list[Any] = field(default_factory=list)
     _seen: dict[int, tuple[Any, int]] = field(default_factory=dict)
 
+    def restart(self) -> None:
+        """Forget a trace that is given up, so that names do not depend on how many there were."""
+        self.lent, self.values, self._seen = [], [], {}
+
     def lend(self, node: Node, shape: tuple[int, ...]) -> Any:
         self.lent.append(node)
         return np.array(self.evaluate(node), dtype=np.float64).reshape(shape)

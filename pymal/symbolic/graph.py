@@ -519,7 +519,7 @@ def entry(node: Node, index: int) -> Node:
     while node.op in MOVES:
         if isinstance(node, Join):
             part = int(node.starts.searchsorted(index, side="right")) - 1
-            node, index = node.args[part], index - int(node.starts[part])
+            index, node = index - int(node.starts[part]), node.args[part]
         else:
             node, index = node.args[0], int(node.value.array[index])
     if node.size == 1:
