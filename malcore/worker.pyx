@@ -19,6 +19,10 @@ from malcore._layout.processor cimport FLUSH_TO_ZERO, get_float_mode, set_float_
 from malcore._layout.weights cimport weights_t
 from malcore.plan cimport Plan
 
+
+cdef extern from "engine/pages.h" nogil:
+    void prefer_large_pages(void* start, int64_t size)
+
 __all__ = ["INCIDENT_COLUMNS", "Worker", "failed", "survey"]
 
 cdef Py_ssize_t COLUMNS = sizeof(incidents_t) // sizeof(int64_t)
@@ -168,6 +172,7 @@ cdef class Worker:
         self.memory = calloc(plan.worker_bytes + 64, 1)
         if not self.memory:
             raise MemoryError(f"A worker needs {plan.worker_bytes} bytes.")
+        prefer_large_pages(self.memory, plan.worker_bytes)
         self.queue.engine.arrange(&self.queue.block, <char*>((<size_t>self.memory + 63) // 64 * 64))
 
     def __dealloc__(self):

@@ -116,14 +116,31 @@ cdef void delay_sum_shared(const block_t* block, channel_t* channel, int phase) 
         for v in range(VECS):
             total[v] = vec_splat(0.0)
     for i in range(taps.count):
-        source = <vec*>ring_behind(&channel.ring, taps.items[i].back)
+        source = <vec*>ring_before_head(&channel.ring, taps.items[i].back * LANES)
         for v in range(VECS):
             total[v] = vec_fma(vec_splat(taps.items[i].weight), source[v], total[v])
     for v in range(VECS):
         (<vec*>channel.sums)[phase * VECS + v] = total[v]
 
 
-cdef void delay_sum_array(const block_t* block, channel_t* channel, int phase) noexcept nogil:
+cdef void delay_sum_mixed(const block_t* block, channel_t* channel, int phase) noexcept nogil:
+    cdef taps_t taps
+    cdef const double* source
+    cdef double total
+    cdef int64_t i
+    cdef int lane
+    for lane in range(LANES):
+        taps = delay_weights(block, channel - block.past.channels, lane).taps[phase]
+        total = 0.0
+        for i in range(taps.count):
+            source = ring_before_head(&channel.ring, taps.items[i].back * LANES)
+            total = scalar_fma(taps.items[i].weight, source[lane], total)
+        channel.sums[phase * LANES + lane] = total
+
+
+cdef void delay_sum_shared_array(
+    const block_t* block, channel_t* channel, int phase
+) noexcept nogil:
     """As `delay_sum_shared`, in passes along the entries."""
     cdef taps_t taps = channel.weights.taps[phase]
     cdef double* sums = channel.sums + phase * channel.ring.cell
@@ -147,7 +164,8 @@ cdef void delay_sum_array(const block_t* block, channel_t* channel, int phase) n
             start, count = sums, 0
 
 
-cdef void delay_sum_mixed(const block_t* block, channel_t* channel, int phase) noexcept nogil:
+cdef void delay_sum_mixed_array(const block_t* block, channel_t* channel, int phase) noexcept nogil:
+    """As `delay_sum_mixed`, for each entry."""
     cdef ring_t ring = channel.ring
     cdef double* sums = channel.sums + phase * ring.cell
     cdef const tap_t* tap
@@ -168,13 +186,21 @@ cdef void delay_sum_mixed(const block_t* block, channel_t* channel, int phase) n
             sums[at] = total
 
 
+ctypedef void (*delay_sum_t)(const block_t* block, channel_t* channel, int phase) noexcept nogil
+
+# By whether the weights are mixed. A table keeps these long functions out of a small model's step.
+cdef delay_sum_t* DELAY_ARRAY_SUMS = [delay_sum_shared_array, delay_sum_mixed_array]
+
+
 cdef inline void delay_sum(block_t* block, int phase) noexcept nogil:
     """Form the sums for one phase. Later phases need the channels' values at the step's start."""
+    cdef channel_t* channel
     cdef int64_t i
     for i in range(block.past.summed_count):
-        if block.past.summed[i].mixed:
-            delay_sum_mixed(block, block.past.summed[i], phase)
-        elif block.past.summed[i].width > 1:
-            delay_sum_array(block, block.past.summed[i], phase)
+        channel = block.past.summed[i]
+        if channel.width > 1:
+            DELAY_ARRAY_SUMS[channel.mixed](block, channel, phase)
+        elif channel.mixed:
+            delay_sum_mixed(block, channel, phase)
         else:
-            delay_sum_shared(block, block.past.summed[i], phase)
+            delay_sum_shared(block, channel, phase)

@@ -23,10 +23,14 @@ cdef inline double* ring_next_slot(const ring_t* ring, int phases, double* slot)
     return ring.start if slot == ring.end else slot
 
 
+cdef inline double* ring_before_head(const ring_t* ring, int64_t doubles) noexcept nogil:
+    cdef int64_t position = (ring.head - ring.start) - doubles
+    return (ring.end if position < 0 else ring.start) + position
+
+
 cdef inline double* ring_behind(const ring_t* ring, int64_t back) noexcept nogil:
     """The cell that lies `back` before the head."""
-    cdef int64_t position = (ring.head - ring.start) - back * ring.cell
-    return (ring.end if position < 0 else ring.start) + position
+    return ring_before_head(ring, back * ring.cell)
 
 
 cdef inline int64_t ring_registers(const ring_t* ring) noexcept nogil:

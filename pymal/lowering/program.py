@@ -14,7 +14,7 @@ from pymal.symbolic import graph
 from pymal.symbolic.graph import Node
 
 # A system is unrolled up to this many scalar operations, or this many for each of its nodes.
-_FEW_OPERATIONS = 160
+_FEW_OPERATIONS = 420
 _SHORT_LOOP = 2.5
 
 

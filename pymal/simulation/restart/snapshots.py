@@ -126,7 +126,7 @@ def _keys(job: Job, nodes: Iterable[Node], used: Container[Node]) -> list[str]:
     seen: Counter[str] = Counter()
     keys = []
     for node in nodes:
-        signature = signature_of(job.system.scalar, node) if node in used else ""
+        signature = signature_of(job.system, node) if node in used else ""
         keys.append(
             f"{signature}-{seen[signature]}" if signature and seen[signature] else signature
         )
