@@ -31,7 +31,7 @@ class Channel(NamedTuple):
     inner
         The channels that its expression reads directly.
     states, tables
-        What its expression reads directly: state indices and table names.
+        What its expression reads directly: ranges of states, and table names.
     """
 
     term: DelayTerm
@@ -40,8 +40,11 @@ class Channel(NamedTuple):
     mortality: Node
     hazard: int
     inner: tuple[int, ...]
-    states: frozenset[int]
+    states: tuple[range, ...]
     tables: frozenset[str]
+
+    def reads(self, states: range) -> bool:
+        return any(own.start < states.stop and states.start < own.stop for own in self.states)
 
 
 @dataclass
@@ -124,9 +127,7 @@ def wire(system: System) -> Wiring:
                 _unmarked(mortality),
                 hazard,
                 inner=tuple(number[node] for node in read if graph.is_delayed(node)),
-                states=frozenset().union(
-                    *(range(n.index, n.index + n.size) for n in filter(graph.is_state, read))
-                ),
+                states=tuple(range(n.index, n.index + n.size) for n in read if graph.is_state(n)),
                 tables=frozenset(node.value for node in read if node.op == "table"),
             )
         )

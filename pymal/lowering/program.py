@@ -171,6 +171,7 @@ def _settings(system: System, wiring: Wiring) -> tuple[ChannelSettings, ...]:
     rows: list[ChannelSettings] = []
     for channel in wiring.channels:
         depth = max((rows[c].depth + 1 for c in channel.inner), default=0)
-        rescaled = bool(channel.states & linear) or any(rows[c].rescaled for c in channel.inner)
+        rescaled = bool(linear) and not all(map(linear.isdisjoint, channel.states))
+        rescaled |= any(rows[c].rescaled for c in channel.inner)
         rows.append(ChannelSettings(depth, channel.hazard, rescaled, channel.mortality.size))
     return tuple(rows)

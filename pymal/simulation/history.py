@@ -278,7 +278,7 @@ def _no_samples(phases: int) -> Floats:
 
 def _lookback(lowered: Lowered, inputs: Inputs, states: range) -> int:
     reaches = zip(lowered.channels, inputs.delays.lookback_steps, strict=True)
-    return max((n for channel, n in reaches if not channel.states.isdisjoint(states)), default=0)
+    return max((n for channel, n in reaches if channel.reads(states)), default=0)
 
 
 def _called(function: Any, rows: Rows, row: int) -> Any:
