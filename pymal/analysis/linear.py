@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -290,9 +291,8 @@ def into(links: Any, allowed: Mask) -> Any:
 
 def between(links: Any, size: int, states: Indices) -> Indices:
     """`states`, and the delayed terms that link them. The first `size` variables are states."""
-    every = np.arange(links.shape[0])
-    chosen = np.isin(every, states)
-    allowed = chosen | (every >= size)
+    chosen = np.bincount(states, minlength=links.shape[0]) > 0
+    allowed = chosen | (np.arange(len(chosen)) >= size)
     onward, back = (reached(into(way, allowed), chosen) for way in (links, links.T))
     return np.flatnonzero(onward & back)
 
@@ -302,10 +302,18 @@ def components(links: Any) -> tuple[int, Indices]:
     from scipy.sparse import csr_matrix
     from scipy.sparse.csgraph import connected_components
 
-    count, label = connected_components(csr_matrix(links), connection="strong")
+    if isinstance(links, np.ndarray):
+        # SciPy's own conversions would take most of the time for a small model.
+        heads, tails = links.nonzero()
+        starts = np.searchsorted(heads, np.arange(len(links) + 1)).astype(np.intc)
+        links = csr_matrix((np.ones(len(tails)), tails.astype(np.intc), starts), links.shape)
+    else:
+        links = csr_matrix(links)
+    count, label = connected_components(links, connection="strong")
     return count, label
 
 
 def classes(links: Any) -> list[Indices]:
     label = components(links)[1]
-    return np.split(np.argsort(label, kind="stable"), np.cumsum(np.bincount(label))[:-1])
+    order, ends = label.argsort(kind="stable"), np.bincount(label).cumsum().tolist()
+    return [order[start:end] for start, end in pairwise([0, *ends])]

@@ -37,6 +37,7 @@ class Invasion:
         self.drift, self.state = drift, state
         linear = drift.linearised(state, outbreak=True)
         self._jacobian = linear.jacobian(drift.survival)
+        self.linear = linear
         self._undelayed = linear.matrix.diagonal()[: drift.size]
         self._gross = drift.gross(state)
         self._own, self._own_gross = self._jacobian.diagonal(), self._gross.diagonal()

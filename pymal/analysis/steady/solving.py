@@ -193,7 +193,10 @@ def settled(balance: Balance, start: Floats, floor: float = 0.0) -> Floats | Non
         if residual is None or state[infected].max() <= floor or np.abs(state).max() > 1e100:
             return None
         if residual.balanced:
-            return newton(balance, state)
+            # A state whose flows in and out cancel is left with their rounding.
+            cleared = np.where(np.abs(state) < 1e-14 * state[infected].max(), 0.0, state)
+            there = balance.residual(cleared) if (cleared != state).any() else None
+            return cleared if there and there.balanced else newton(balance, state)
         damped = plus_diagonal(residual.jacobian, -shift * dynamic)
         step = solve(damped, -residual.values, balance.sizes(state), trial=True)
         new = state if step is None else _snapped(state, step)
