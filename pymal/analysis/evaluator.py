@@ -24,6 +24,9 @@ Indices: TypeAlias = NDArray[np.intp]
 SPARSE_FROM = 150
 """The states and delayed terms from which sparse matrices are the faster."""
 
+FULL_UP_TO = 600
+"""The same for equations whose matrix is well filled, as under dense mixing."""
+
 WIDE = 24
 """An expression of more variables than this, used in more places than this, is a variable."""
 
@@ -74,8 +77,8 @@ class Evaluator:
     Variable ``states + k`` is delayed term k, and row ``len(roots) + k`` is the expression that it
     delays. Arrays of values have one entry per node, and may have a further axis for time.
 
-    Large equations are `sparse`. There a sum over many groups that feeds many is a delayed term
-    too, of no lag, so that the derivatives number about as many as the nodes.
+    In large equations, a sum over many groups that feeds many is a delayed term too, of no
+    lag, so that the derivatives number about as many as the nodes.
     """
 
     def __init__(self, roots: Sequence[Node], states: int, *, sparse: bool | None = None) -> None:
@@ -83,7 +86,7 @@ class Evaluator:
         nodes, depth, operands, tops = _listed(inputs, roots)
         if sparse is None:
             sparse = states + sum(node.op == "delayed" for node in nodes) >= SPARSE_FROM
-        self.sparse = sparse
+        self._large = sparse
         if sparse and len(wide := _wide(nodes, depth, operands, tops)):
             stand_in = np.r_[: len(nodes), -1]
             stand_in[wide] = len(nodes) + np.arange(len(wide))
@@ -145,6 +148,12 @@ class Evaluator:
             results_of = np.arange(batch.results.start, batch.results.stop)
             self._heads[batch.edges] = np.tile(results_of, len(batch.operands))
         self._selects = self._ops[self._heads] == "where"
+
+    @cached_property
+    def sparse(self) -> bool:
+        """Whether the derivatives are better held in sparse matrices."""
+        width = len(self.variables)
+        return self._large and (width > FULL_UP_TO or len(self.pattern.rows) < 0.05 * width**2)
 
     def places(self, nodes: Sequence[Node]) -> Indices:
         return np.array([self.place[node] for node in nodes], dtype=np.intp)

@@ -2,5 +2,5 @@
 
 from pymal.analysis import evaluator
 
-evaluator.SPARSE_FROM = 0
+evaluator.SPARSE_FROM = evaluator.FULL_UP_TO = 0
 evaluator.WIDE = 2
