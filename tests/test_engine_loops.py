@@ -1,6 +1,7 @@
 """Looped code gives what unrolled code gives, and the same bits however it is run."""
 
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
@@ -16,9 +17,12 @@ from malcore.instructions import decode
 from malcore.native.pieces import pieces
 from malcore.program import Section
 from pymal.delays import Gamma
+from pymal.language.system import Rescaling
 from pymal.language.tracing import trace
 from pymal.lowering import program
 from pymal.simulation import plan
+from pymal.simulation.request import as_request
+from pymal.simulation.scheduler import execute
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymal.errors.ReproducibilityWarning")
 
@@ -282,6 +286,25 @@ def test_the_guards_watch_the_last_of_many_states(method):
             pm.simulate(model, 3, {"x": np.ones(43)}, on_negative="raise", **options)
         clipped = pm.simulate(model, 3, {"x": np.ones(43)}, on_negative="clip", **options)
     assert clipped["x"][:, 0].tolist() == [1.0] * 42 + [0.0]
+
+
+def test_rescaling_covers_every_entry_of_a_delayed_array():
+    rates, history = np.linspace(0.5, 1.5, 9), {"x": np.ones(9), "log_norm": 0.0}
+    model = model_of(
+        lambda self, t, s: {"x": self.v * pm.delayed(s.x, self.T), "log_norm": 0.0},
+        "x log_norm",
+        v=rates,
+        T=Gamma(mean=2, sd=1),
+    )
+    options = {"dt": 0.05, "t_eval": [10]}
+    request = as_request(model, 10, history, options)._replace(
+        transform=lambda system: replace(system, rescaling=Rescaling(tuple(range(9)), 9, 7))
+    )
+    with lowered():
+        *scaled, log_norm = execute(plan.prepare(request)).values[:, 0, 0]
+        plain = pm.simulate(model, 10, history, **options)
+    assert log_norm > 1
+    np.testing.assert_allclose(np.exp(log_norm) * np.array(scaled), plain["x"][:, 0], rtol=1e-11)
 
 
 def test_a_large_linear_system_follows_its_exponential():

@@ -105,9 +105,10 @@ def _allocate(steps: Sequence[Step], registers: Registers) -> dict[Node, int]:
             free[node.size, node in in_part].append(starts[node])
 
     for _, loop in groupby(enumerate(steps), lambda numbered: numbered[1].loop):
-        held = []
+        held: list[Node] = []
         for position, step in loop:
-            holder, freed = step.result.holder, []
+            holder = step.result.holder
+            freed: list[Node] = []
             for node in ending.get(position, ()):
                 late = node in in_part or node is holder or step.combines
                 (held if late else freed).append(node)
