@@ -13,6 +13,8 @@ from scipy.optimize import brentq
 import pymal as pm
 from pymal.analysis import factors, matrices
 from pymal.analysis.steady import neighbours
+from pymal.analysis.steady.invasion import balance_near, lasts
+from pymal.analysis.steady.uninfected import uninfected_at_rest
 
 RANDOM = np.random.default_rng(5)
 _SEEDED = RANDOM.bit_generator.state
@@ -107,6 +109,15 @@ def test_unlike_patches_below_the_threshold_reach_their_upper_states():
     assert pm.endemic(patches(ring(100, 0.0), b, boost=6))["x"] == pytest.approx(upper, rel=1e-11)
 
 
+def test_two_patches_at_a_saddle_do_not_pass_for_stable():
+    b = RANDOM.uniform(0.6, 0.8, 100)
+    found = uninfected_at_rest(patches(ring(100, 0.0), b, boost=6))
+    balance, spread = balance_near(found.drift, found.state), np.sqrt(25 - 24 * (1 / b - 1))
+    assert lasts(balance, (5 + spread) / 12, found.state)
+    spread[:2] *= -1
+    assert not lasts(balance, (5 + spread) / 12, found.state)
+
+
 class Closed(pm.Model):
     """Closed groups, each infected by all the others, with a timed stage."""
 
@@ -147,6 +158,8 @@ def test_a_total_in_each_group_and_a_sum_over_all(monkeypatch):
     assert moved["I"] == pytest.approx(infectious(1.1 * N), rel=1e-9)
     with pytest.raises(pm.errors.LimitError, match="r0 takes larger"):
         pm.next_generation_matrix(model)
+    with pytest.raises(pm.errors.LimitError, match="dense matrix of 360"):
+        pm.bifurcation(model, "beta", (0.1, 0.3))
 
 
 def test_many_age_groups(monkeypatch):

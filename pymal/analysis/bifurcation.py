@@ -10,15 +10,16 @@ import numpy as np
 from pymal.analysis.arguments import as_grid
 from pymal.analysis.branches import Bifurcation, Branch
 from pymal.analysis.crossings import Hopf, Locate, carried, crossings, holding, station
-from pymal.analysis.drift import Drift
+from pymal.analysis.drift import Drift, system_for
 from pymal.analysis.equilibria import as_guesses
 from pymal.analysis.linear import rightmost_eigenvalue
+from pymal.analysis.matrices import require_dense
 from pymal.analysis.progress import showing
 from pymal.analysis.steady.continuation import Curve, Totals
 from pymal.analysis.steady.invasion import endemic_state, slightest_infection
 from pymal.analysis.steady.junctions import beyond, departures, junctions
 from pymal.analysis.steady.solving import Balance, find_zero
-from pymal.analysis.steady.uninfected import Uninfected, outbreak, uninfected_at_rest
+from pymal.analysis.steady.uninfected import Uninfected, outbreak, stated, uninfected_at_rest
 from pymal.analysis.varied import Varied
 from pymal.errors import AnalysisError, warn
 from pymal.language.model import Model
@@ -60,6 +61,7 @@ def bifurcation(
     with showing(progress, "bifurcation"):
         search = _Search(Varied(model, parameter), as_grid(interval, points))
         if model.infected:
+            require_dense(system_for(model, stated(model) or {}).size)
             search.from_no_infection()
         elif guesses is None:
             raise AnalysisError(

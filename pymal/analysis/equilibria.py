@@ -1,6 +1,7 @@
 """Equilibria: the disease-free one, the endemic one, and any others."""
 
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -86,13 +87,10 @@ def _endemic(model: Model, search: Callable[[Uninfected], Floats | None]) -> dic
     return None if state is None else free.drift.system.named(state)
 
 
-def _endemic_in_turn() -> Callable[[Model], dict[str, Any] | None]:
-    neighbours = Neighbours()
-
-    def endemic(model: Model) -> dict[str, Any] | None:
-        return _endemic(model, neighbours)
-
-    return endemic
+def _endemic_in_turn() -> Any:
+    function: Any = partial(_endemic, search=Neighbours())
+    function.__name__ = endemic.__name__
+    return function
 
 
 IN_TURN.append((endemic, _endemic_in_turn))
