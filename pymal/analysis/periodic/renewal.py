@@ -193,34 +193,45 @@ class _Generation:
             change = profile / envelope[:: mesh.order]
             if change.min() > 1e-2 * change.max():
                 means = mesh.element_means(vector / sizes)
-                if not (value.real > 0 and value.imag == 0 and means.min() > -1e-3 * means.max()):
+                if not means.min() > -1e-3 * means.max():
                     break
                 hint.shape = _Shape(mesh, vector, units, profile)
-                return value.real
+                return value
             envelope = envelope * np.repeat(np.maximum(change / change.max(), 1e-10), mesh.order)
             vector = np.abs(vector)
         raise _UnsettledError
 
 
-def _rightmost(operator: Operator, start: Floats, sizes: Floats) -> tuple[complex, Floats]:
+def _rightmost(operator: Operator, start: Floats, sizes: Floats) -> tuple[float, Floats]:
     """The rightmost eigenvalue and its eigenfunction, whose entries have about these `sizes`."""
     from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
     def scaled(vector: Floats) -> Floats:
         return (operator(vector.reshape(sizes.shape) * sizes) / sizes).ravel()
 
-    matrix, first = LinearOperator((sizes.size,) * 2, scaled, dtype=float), (start / sizes).ravel()
-    # Few vectors do where the next eigenvalue is far off, as it is unless groups barely mix.
-    for vectors, restarts in ((14, 8), (50, 60)):
+    def sharpened(vector: Floats) -> Floats:
+        # A polynomial with positive coefficients has the same dominant eigenfunction.
+        vector = vector + scaled(vector)
+        for _ in range(5):
+            vector = scaled(vector)
+        return vector
+
+    first = (start / sizes).ravel()
+    # Little is needed where the next eigenvalue is far off, as it is unless groups barely mix.
+    for step, vectors, restarts in ((scaled, 14, 3), (sharpened, 24, 60)):
         require_room(vectors * sizes.size / 2)
+        matrix = LinearOperator((sizes.size,) * 2, step, dtype=float)
         try:
-            values, found = eigs(
+            _, found = eigs(
                 matrix, 1, which="LR", v0=first, ncv=vectors, maxiter=restarts, tol=1e-13
             )
         except ArpackError:
             continue
-        vector = found[:, 0] / found[np.abs(found).argmax(), 0]
-        return complex(values[0]), vector.real.reshape(sizes.shape) * sizes
+        vector = (found[:, 0] / found[np.abs(found).argmax(), 0]).real
+        image = scaled(vector)
+        value = float(image @ vector / (vector @ vector))
+        if np.linalg.norm(image - value * vector) < 1e-11 * value * np.linalg.norm(vector):
+            return value, vector.reshape(sizes.shape) * sizes
     raise _UnsettledError
 
 

@@ -64,6 +64,7 @@ def sighted(
         return np.concatenate([solve(right), powers[: len(vector) - width]])
 
     size = width + coefficients.size - len(lagged)
+    steps = min(steps, size)
     basis = np.empty((steps + 1, size), dtype=complex)
     hessenberg = np.zeros((steps + 1, steps), dtype=complex)
     vector = inverted(np.random.default_rng(steps).normal(size=size) + 0j)
@@ -79,7 +80,9 @@ def sighted(
     if not np.isfinite(hessenberg).all():
         return Sighting(np.empty(0, dtype=complex), 0.0)
     # Rounding brings in further copies of a multiple root, which are astray for a step or two.
-    values, blurred = min((_ritz(hessenberg, k) for k in (steps, steps - 2)), key=lambda r: r[1])
+    values, blurred = min(
+        (_ritz(hessenberg, k) for k in {steps, max(steps - 2, 1)}), key=lambda r: r[1]
+    )
     return Sighting(centre + radius / values[np.abs(values) > 1], radius / max(blurred, 1.0))
 
 
