@@ -244,3 +244,14 @@ def test_the_imperial_model_in_fatick_against_the_growth_of_a_small_outbreak():
     # An error of 1e-7 in R0 would show as a rate of about 1e-9.
     assert growth(pm.r0(model), 8) == pytest.approx(0, abs=1e-9)
     assert pm.extinction_rate(model).value == pytest.approx(-growth(1, 3), rel=1e-5)
+
+
+def test_sensitivity_on_meshes_that_were_halved_at_breaks_that_move():
+    def equations(self, t, s):
+        biting = np.sqrt(np.maximum(self.T - self.least, 0))
+        return {"I": infection(0.02 * biting * s.I) - 0.02 * s.I}
+
+    # R0 is the mean of the root over a ramp from 10 to 30 and back: (30 - least)^1.5 / 30.
+    model = model_of(equations, "I", "I", T=Table([0, 150], [10, 30], period=YEAR), least=18.0)
+    indices = pm.sensitivity(model)
+    assert (indices.value, indices["least"]) == pytest.approx((12**1.5 / 30, -2.25), rel=1e-6)

@@ -110,8 +110,8 @@ def test_a_root_that_the_search_misses_is_an_error(monkeypatch):
     sighted = covering.sighted
 
     def forgetful(*arguments):
-        roots, clear = sighted(*arguments)
-        return roots[np.abs(roots.imag) < 1], clear
+        roots, blur = sighted(*arguments)
+        return roots[np.abs(roots.imag) < 1], blur
 
     monkeypatch.setattr(covering, "sighted", forgetful)
     with pytest.raises(pm.AnalysisError, match="argument principle"):
@@ -150,3 +150,11 @@ def test_the_imperial_model_returns_to_its_endemic_state():
     assert (result.stable, result.unproved) == (True, "")
     # A surplus of the oldest in each biting class leaves only by death.
     assert result.roots[:5] == pytest.approx([-model.eta] * 5, rel=1e-9)
+
+
+def test_a_report_says_what_is_not_proved(monkeypatch):
+    monkeypatch.setattr(search, "_DENSE_ORDER", 100)
+    monkeypatch.setattr(bordered, "_COUNT_WORK", 0)
+    text = str(pm.report(pm.models.Imperial(ages=(0, 2, 5, 11, 20, 33, 60), biting_classes=2)))
+    assert "stable (not proved)" in text
+    assert "not stable (roots may be missing)" in text

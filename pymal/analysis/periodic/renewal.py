@@ -218,7 +218,7 @@ def _rightmost(operator: Operator, start: Floats, sizes: Floats) -> tuple[float,
 
     first = (start / sizes).ravel()
     # Little is needed where the next eigenvalue is far off, as it is unless groups barely mix.
-    for step, vectors, restarts in ((scaled, 14, 3), (sharpened, 24, 60)):
+    for step, vectors, restarts in ((scaled, 16, 10), (sharpened, 24, 60)):
         require_room(vectors * sizes.size / 2)
         matrix = LinearOperator((sizes.size,) * 2, step, dtype=float)
         try:

@@ -61,6 +61,7 @@ class Covering:
         self._found = np.empty(0, dtype=complex)
         self._times, self._widths = np.empty(0, dtype=np.intp), np.empty(0)
         self._beyond: list[float] = []
+        self._blur = 0j
         self._centres, self._radii = np.empty(0, dtype=complex), np.empty(0)
         self._cover()
 
@@ -73,10 +74,7 @@ class Covering:
     def _cover(self) -> None:
         matrix = self._matrix
         if self._few and self.bound < 0:
-            # The slowest roots are usually the rightmost, and then leave far less to search.
-            for radius in matrix.small * 10.0 ** np.arange(4, -1, -1):
-                if self._look(matrix.small * (0.1 + 0.1j), radius) is not None:
-                    break
+            self._scout()
         if matrix.regular(self.bound, 0.0):
             return
         left, top = self.bound, matrix.height(self.bound)
@@ -97,6 +95,20 @@ class Covering:
             "further right."
         )
 
+    def _scout(self) -> None:
+        """Close in on the slowest roots. They are often the rightmost, and leave less to search."""
+        first, small = self.bound, self._matrix.small
+        centre, radius = small * (0.1 + 0.1j), 1e4 * small
+        for _ in range(12):
+            if self._look(centre, radius) is None:
+                radius /= 4
+                continue
+            way = self._blur - centre
+            centre += 0.85 * way
+            if self.bound > first or centre.real <= first or not 0 < abs(way) < 0.99 * radius:
+                return
+            radius = abs(way)
+
     def _settles(self, cell: _Cell) -> bool:
         """Whether every root in `cell` is now known, or is no longer wanted."""
         centre, radius = cell.centre, cell.radius
@@ -108,7 +120,7 @@ class Covering:
             return False
         if self._matrix.regular(cell.left, cell.bottom):
             return True
-        reach = self._look(centre, 4 * radius)
+        reach = self._look(centre, 2.5 * radius)
         reach = self._look(centre, 1.5 * radius) if reach is None else reach
         if reach is None or reach >= radius:
             return reach is not None
@@ -131,7 +143,8 @@ class Covering:
         series = polynomials(self._matrix, centre, radius, self.bound)
         if series is None:
             return None
-        guesses, clear = sighted(self._matrix, centre, radius, series, self._steps)
+        guesses, self._blur = sighted(self._matrix, centre, radius, series, self._steps)
+        clear = abs(self._blur - centre)
         reach = min(self._trust * clear, 0.7 * radius)
         guesses = guesses[np.abs(guesses - centre) < clear]
         self._beyond += guesses.real.tolist()

@@ -15,10 +15,10 @@ _CIRCLE = np.exp(2j * np.pi * (np.arange(72) + 0.5) / 72)
 
 
 class Sighting(NamedTuple):
-    """Guesses of the `roots` near a point. Those that could not be told apart lie past `clear`."""
+    """Guesses of the `roots` near a point. `blur` is about the nearest that was not made out."""
 
     roots: Complexes
-    clear: float
+    blur: complex
 
 
 def polynomials(
@@ -54,7 +54,7 @@ def sighted(
     try:
         solve = matrix.factorised(centre, series[0]).solve
     except RuntimeError:
-        return Sighting(np.array([centre]), 0.0)
+        return Sighting(np.array([centre]), centre)
 
     def inverted(vector: Complexes) -> Complexes:
         # After the variables come the expressions times each power of (z - centre) / radius.
@@ -78,19 +78,18 @@ def sighted(
         hessenberg[k, k - 1] = length = np.linalg.norm(vector)
         basis[k] = vector / (length or 1.0)
     if not np.isfinite(hessenberg).all():
-        return Sighting(np.empty(0, dtype=complex), 0.0)
+        return Sighting(np.empty(0, dtype=complex), centre)
     # Rounding brings in further copies of a multiple root, which are astray for a step or two.
-    values, blurred = min(
-        (_ritz(hessenberg, k) for k in {steps, max(steps - 2, 1)}), key=lambda r: r[1]
-    )
-    return Sighting(centre + radius / values[np.abs(values) > 1], radius / max(blurred, 1.0))
+    trials = [_ritz(hessenberg, k) for k in (steps, max(steps - 2, 1))]
+    values, blurred = min(trials, key=lambda trial: abs(trial[1]))
+    return Sighting(centre + radius / values[np.abs(values) > 1], centre + radius / blurred)
 
 
-def _ritz(hessenberg: NDArray[Any], steps: int) -> tuple[Complexes, float]:
-    """The Ritz values that have converged, and the size of the largest other one."""
+def _ritz(hessenberg: NDArray[Any], steps: int) -> tuple[Complexes, complex]:
+    """The Ritz values that have converged, and the largest other one, or 1 if that is larger."""
     values, vectors = np.linalg.eig(hessenberg[:steps, :steps])
     errors = np.abs(hessenberg[steps, steps - 1] * vectors[-1])
     settled = errors < 1e-9 * np.abs(values)
     gaps = np.abs(values[:, None] - values[settled]).min(axis=1, initial=np.inf)
     copies = (gaps < 3 * errors) & (gaps < 0.02 * np.abs(values))
-    return values[settled], float(np.abs(values[~settled & ~copies]).max(initial=0.0))
+    return values[settled], complex(max([1.0, *values[~settled & ~copies]], key=abs))
