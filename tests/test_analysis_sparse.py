@@ -109,6 +109,12 @@ def test_unlike_patches_below_the_threshold_reach_their_upper_states():
     assert pm.endemic(patches(ring(100, 0.0), b, boost=6))["x"] == pytest.approx(upper, rel=1e-11)
 
 
+def test_patches_that_take_off_slowly_reach_their_upper_states():
+    b = np.r_[1.003, 1.013, RANDOM.uniform(1.2, 1.3, 98)]
+    upper = (5 + np.sqrt(25 - 24 * (1 / b - 1))) / 12
+    assert pm.endemic(patches(ring(100, 0.0), b, boost=6))["x"] == pytest.approx(upper, rel=1e-11)
+
+
 def test_two_patches_at_a_saddle_do_not_pass_for_stable():
     b = RANDOM.uniform(0.6, 0.8, 100)
     found = uninfected_at_rest(patches(ring(100, 0.0), b, boost=6))

@@ -188,6 +188,7 @@ def settled(balance: Balance, start: Floats, floor: float = 0.0) -> Floats | Non
     if residual is None:
         return None
     shift, easing = float(np.abs(residual.jacobian.diagonal()[infected]).max()) or 1.0, 4.0
+    slight = 1e-6 * shift
     # Most take 20 to 60 steps. Hundreds are for patches that take off one after another.
     for _ in range(1_000):
         if residual is None or state[infected].max() <= floor or np.abs(state).max() > 1e100:
@@ -202,7 +203,9 @@ def settled(balance: Balance, start: Floats, floor: float = 0.0) -> Floats | Non
         new = state if step is None else _snapped(state, step)
         new = np.where(np.abs(new) < _NEGLIGIBLE * np.abs(new).max(), 0.0, new)
         sudden = new[infected].sum() > _GROWTH * state[infected].sum()
-        if step is None or sudden or (bounded & (new < 0) & (state > 0)).any():
+        # Too long a step takes infection that grows ever faster back towards 0, which repels it.
+        turned = infected & dynamic & (residual.values > slight * state) & (new < 0.7 * state)
+        if step is None or sudden or turned.any() or (bounded & (new < 0) & (state > 0)).any():
             shift, easing = 3 * shift, 1.5
         else:
             state = np.where(bounded & (new < 0), 0.0, new)
