@@ -85,7 +85,7 @@ class Factors:
             self._columns[:n], inner = sizes, matrix.only(matrix.rows >= n)
             for _ in range(matrix.depth):
                 terms = np.abs(inner.values) * self._columns[inner.columns]
-                self._columns[n:] = _or_one(1.0 * np.bincount(inner.rows, terms, width)[n:])
+                self._columns[n:] = _or_one(np.bincount(inner.rows, terms, width)[n:])
         every = np.arange(width)
         # Negated, so that the inner variables leave the determinant as it is.
         values = np.where(matrix.rows < n, matrix.values, -matrix.values)
@@ -222,7 +222,7 @@ class Factors:
         return bool(least.real > 0)
 
 
-def _or_one(sizes: Floats) -> Floats:
+def _or_one(sizes: NDArray[Any]) -> Floats:
     return np.where(sizes > 0, sizes, 1.0)
 
 

@@ -228,7 +228,7 @@ def plus_diagonal(matrix: Kind, diagonal: Any) -> Kind:
     return found
 
 
-def rows_times(matrix: Matrix, factors: Floats) -> Matrix:
+def rows_times(matrix: Matrix, factors: NDArray[Any]) -> Matrix:
     return matrix.rows_times(factors) if isinstance(matrix, Sparse) else matrix * factors[:, None]
 
 

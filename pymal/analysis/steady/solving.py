@@ -246,6 +246,7 @@ def isolated(balance: Balance, state: Floats) -> bool:
         return False
     gross = among(balance.drift.gross(state), balance.free)
     if not (dynamic := balance.dynamic).all():
-        of_totals: Any = rows_times(abs(residual.jacobian), 1.0 * ~dynamic)
+        jacobian: Any = residual.jacobian
+        of_totals: Any = rows_times(abs(jacobian), 1.0 * ~dynamic)
         gross = rows_times(gross, 1.0 * dynamic) + of_totals
     return regular(residual.jacobian, gross, balance.sizes(state))
