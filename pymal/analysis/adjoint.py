@@ -77,7 +77,8 @@ class Weighted:
             )
             direct[name] = entries
         timing = [arg for term in self.evaluator.delayed for arg in term.timing]
-        delays = {name: self._through_delays(name) for name in used_by(self.model, timing)}
+        names = used_by(self.model, timing) if self.by_factor.any() else []
+        delays = {name: self._through_delays(name) for name in names}
         return summed(summed(direct, delays), self._through_libraries(computed))
 
     def _through_delays(self, name: str) -> Any:

@@ -16,7 +16,9 @@ from pymal.analysis.matrices import Matrix, Sparse, among, plus_diagonal, requir
 from pymal.analysis.steady.small_outbreak import rightmost_root
 from pymal.analysis.steady.uninfected import ASK, Uninfected, outbreak
 from pymal.analysis.steps import Steps
+from pymal.caching import kept_by_arguments
 from pymal.errors import AnalysisError
+from pymal.language.system import System
 from pymal.language.values import number
 from pymal.parameters.fields import Floats
 
@@ -105,6 +107,8 @@ def _radius(steps: Steps) -> float:
 
 
 def _require_matched(drift: Drift, linear: Linear) -> None:
+    if not drift.stage_mismatch():
+        return
     # A stage that leads to no infection plays no part, and may have no exit.
     marked = np.bincount(linear.marked.nonzero()[1], minlength=linear.matrix.shape[0]) > 0
     infectious = np.zeros(drift.size, dtype=bool)
@@ -238,12 +242,25 @@ def spectral_radius(matrix: Floats) -> float:
 
 def cycle_length(drift: Drift, links: Mask | Steps) -> int:
     """The generations from person to person: the period of the next-generation matrix."""
-    layout = drift.system.states.values()
-    owner = np.repeat(np.arange(len(layout)), [len(v.indices) for v in layout])[drift.infected]
-    steps = links if isinstance(links, Steps) else Steps.of(1.0 * links, np.zeros(links.shape))
-    if (length := steps.period(owner)) is None:
+    if isinstance(links, Steps):
+        length = links.period(_owners(drift.system))
+    else:
+        length = _period_of_matrix(drift.system, links) or None
+    if length is None:
         raise AnalysisError(
             f"per='cycle' is ambiguous for {drift.title}: infection returns by routes of different "
             "lengths, such as directly and through a vector. Use per='generation'."
         )
     return length
+
+
+def _owners(system: System) -> Indices:
+    """The named state of which each infected state is a group."""
+    counts = [len(variable.indices) for variable in system.states.values()]
+    return np.repeat(np.arange(len(counts)), counts)[sorted(system.infected)]
+
+
+@kept_by_arguments(2, lambda links: np.packbits(links).tobytes())
+def _period_of_matrix(system: System, links: Mask) -> int:
+    """0 if there is none. A sweep asks for the same links again and again."""
+    return Steps.of(1.0 * links, np.zeros(links.shape)).period(_owners(system)) or 0
