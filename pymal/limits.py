@@ -36,5 +36,5 @@ MAX_DENSE_VARIABLES = 6_000
 MAX_ROOT_ORDER = 7_000
 """Order of the matrix whose eigenvalues are the first guesses of characteristic roots."""
 
-MAX_PERIODIC_ENTRIES = 30_000_000
+MAX_PERIODIC_ENTRIES = 70_000_000
 """Numbers in any one array of a periodic analysis."""
