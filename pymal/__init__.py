@@ -41,6 +41,7 @@ from pymal.fitting.likelihood import LogLikelihood
 from pymal.fitting.result import Fit
 from pymal.language.model import Model, State
 from pymal.language.terms import delayed, flow, infection, noise
+from pymal.language.transitions import transition
 from pymal.parameters import Positive, Probability, Range, Rate, Vector
 from pymal.report import PublishedValue, Report, report
 from pymal.results.base import load
@@ -124,4 +125,5 @@ __all__ = [
     "summarize",
     "threshold",
     "time_average",
+    "transition",
 ]

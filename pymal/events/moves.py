@@ -2,13 +2,11 @@
 
 from typing import Annotated, Any
 
-import numpy as np
-
 from pymal.errors import InputError, InputTypeError, unknown_name
 from pymal.events.drains import is_drained
 from pymal.events.fields import Names, OptionalNames, Rounds, TimedEvent, listed
 from pymal.events.targets import names_for
-from pymal.language.axes import axes_of, broadcasts, check_fit, described, places
+from pymal.language.axes import arriving, axis_names, broadcasts, check_fit
 from pymal.language.model import Model
 from pymal.language.system import Jump, System
 from pymal.parameters import Convert, Probability
@@ -42,7 +40,7 @@ class _Transfer(TimedEvent):
             new[name] = present - moved
             if target is not None:
                 into = new.get(target, system.states[target].symbol())
-                new[target] = into + _arriving(title, moved, model, system, name, target)
+                new[target] = into + arriving(title, moved, model, name, target, into.shape)
         values: dict[int, Node] = {}
         for name, value in new.items():
             indices = system.states[name].indices
@@ -57,42 +55,9 @@ class _Transfer(TimedEvent):
         return [Jump(time, values) for time in self._starts]
 
 
-def _axes(model: Model, system: System, name: str) -> tuple[str, ...]:
-    axes = axes_of(model)
-    return tuple(axes.of(name, system.states[name].shape)) if axes else ()
-
-
 def _check_share(subject: str, share: Symbol, model: Model, system: System, name: str) -> None:
-    check_fit(subject, share.shape, name, system.states[name].shape, _axes(model, system, name))
-
-
-def _arriving(
-    title: str, moved: Symbol, model: Model, system: System, source: str, target: str
-) -> Any:
-    """What is `moved` out of `source`, added up over the axes that `target` lacks."""
-    shape, into = moved.shape, system.states[target].shape
-    if not into:
-        return moved.sum()
-    ours, theirs = _axes(model, system, source), _axes(model, system, target)
-    if ours and theirs:
-        ways = [tuple(map(ours.index, theirs))] if set(theirs) <= set(ours) else []
-    elif len(into) == len(shape) > 1 and broadcasts(into, shape):
-        ways = [tuple(i for i, length in enumerate(into) if length == shape[i])]
-    else:
-        ways = places(into, shape)
-    if len(ways) != 1:
-        remedy = (
-            "name the axes of both in sizes(), to say which to add up"
-            if ways
-            else "the target needs the same groups, some of the source's axes, or none"
-        )
-        raise InputError(
-            f"{title} cannot move {source}, of {described(shape, ours)}, into {target}, of "
-            f"{described(into, theirs)}: {remedy}."
-        )
-    order = [*ways[0], *(axis for axis in range(len(shape)) if axis not in ways[0])]
-    arranged: Any = moved if order == sorted(order) else np.transpose(moved, order)
-    return arranged.reshape(*into, -1).sum(axis=-1)
+    shape = system.states[name].shape
+    check_fit(subject, share.shape, name, shape, axis_names(model, name, shape))
 
 
 class Move(_Transfer):

@@ -217,6 +217,38 @@ def check_fit(
         )
 
 
+def axis_names(model: Model, name: str, shape: Shape) -> tuple[str, ...]:
+    axes = axes_of(model)
+    return tuple(axes.of(name, shape)) if axes else ()
+
+
+def arriving(subject: str, moved: Any, model: Model, source: str, target: str, into: Shape) -> Any:
+    """What is `moved` out of `source`, added up over the axes that `target` lacks."""
+    shape = moved.shape
+    if not into:
+        return moved.sum()
+    ours, theirs = axis_names(model, source, shape), axis_names(model, target, into)
+    if ours and theirs:
+        ways = [tuple(map(ours.index, theirs))] if set(theirs) <= set(ours) else []
+    elif len(into) == len(shape) > 1 and broadcasts(into, shape):
+        ways = [tuple(i for i, length in enumerate(into) if length == shape[i])]
+    else:
+        ways = places(into, shape)
+    if len(ways) != 1:
+        advice = (
+            "name the axes of both in sizes(), to say which to add up"
+            if ways
+            else "the target needs the same groups, some of the source's axes, or none"
+        )
+        raise InputError(
+            f"{subject} cannot move {source}, of {described(shape, ours)}, into {target}, of "
+            f"{described(into, theirs)}: {advice}."
+        )
+    order = [*ways[0], *(axis for axis in range(len(shape)) if axis not in ways[0])]
+    arranged = moved if order == sorted(order) else np.transpose(moved, order)
+    return arranged.reshape(*into, -1).sum(axis=-1)
+
+
 def by_position(where: str, values: Any, model: Model) -> Any:
     """Values by state, with any that are given by axis name laid out as the state's axes are."""
     if not hasattr(values, "items") or not any(_has_names(v) for _, v in values.items()):

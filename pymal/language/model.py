@@ -1,7 +1,7 @@
 """The base class of models."""
 
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 from pymal.errors import ModelError, unknown_name
@@ -58,16 +58,21 @@ class Model(Component):
     _settings = frozenset(
         {"states", "infected", "nonnegative", "time_unit", "intervention_targets"}
     )
+    _reusable = frozenset({"transitions"})
+
+    def transitions(self, t: Any, state: State) -> Sequence[Any]:
+        """Who moves where, as a list of `pymal.transition`. It runs on symbols, as `equations`."""
+        return []
 
     def equations(self, t: Any, state: State) -> Mapping[str, Any]:
-        """The rate of change of each state, by name.
+        """The rate of change of each state that no transition touches, by name.
 
         It runs on symbols, once for each structure: use arithmetic, comparisons, NumPy's
         functions, `pymal.delayed`, `pymal.noise` and `pymal.infection`.
         """
         raise ModelError(
             f"{type(self).__name__} has no equations: define `equations(self, t, state)`, "
-            "returning each state's rate of change by name."
+            "returning each state's rate of change by name, or `transitions(self, t, state)`."
         )
 
     def outputs(self, t: Any, state: State) -> Mapping[str, Any]:

@@ -1,11 +1,11 @@
 """A model's equations as flat lists of expressions: what simulation and analysis read."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,10 @@ from pymal.symbolic.symbol import Symbol, as_symbol
 from pymal.symbolic.timed import timed_parts
 
 _FEW_OPERATIONS = 2_000
+
+START_TIME = graph.parameter(" start time")
+BEFORE_START = graph.apply("less", graph.SCHEDULE_TIME, START_TIME)
+"""True in the history. A delayed expression that switches on it reads nothing of earlier times."""
 
 
 class Variable(NamedTuple):
@@ -45,6 +49,85 @@ class Jump(NamedTuple):
 
     time: float
     values: Mapping[int, Node]
+
+
+class Transition(NamedTuple):
+    """Who moves from one `source` to its `targets`, each with a share. None is outside.
+
+    Attributes
+    ----------
+    title
+        What messages call it.
+    kind, value
+        The argument that was given, and the rate, inflow or wait.
+    shape
+        Of `flow`, the total per unit of time. Other nodes have that many entries, or one.
+    into
+        None, or a dense or sparse symbol that then moves people along the first axis.
+    """
+
+    title: str
+    name: str | None
+    kind: Literal["rate", "inflow", "after"]
+    source: str | None
+    targets: tuple[tuple[str | None, Node], ...]
+    shape: tuple[int, ...]
+    value: Node
+    speed: Node
+    into: Any
+    flow: Node
+
+
+class Timed(NamedTuple):
+    """A state, from `index` on, that one leaves when `speed` has added up to one's `wait`.
+
+    `inflow` is all that enters it, and `mortality` the rate per head of its other exits.
+    """
+
+    index: int  # type: ignore[assignment]
+    inflow: Node
+    wait: Node
+    speed: Node
+    mortality: Node
+    title: str
+
+    @property
+    def size(self) -> int:
+        return self.inflow.size
+
+    @property
+    def state(self) -> Node:
+        return graph.state(self.index, self.size)
+
+    @property
+    def finished(self) -> Node:
+        return graph.finished(self.index, self.size)
+
+    @property
+    def expressions(self) -> tuple[Node, Node, Node, Node]:
+        return self.inflow, self.wait, self.speed, self.mortality
+
+    def by_entry(self) -> list["Timed"]:
+        columns = (entries(graph.spread(node, self.size)) for node in self.expressions)
+        return [
+            Timed(self.index + k, inflow, wait, speed, mortality, self.title)
+            for k, (inflow, wait, speed, mortality) in enumerate(zip(*columns, strict=True))
+        ]
+
+
+class Condition(NamedTuple):
+    """Each entry of `node` must add to 1 if it is a `total`, and otherwise must not be negative."""
+
+    node: Node
+    subject: str
+    total: bool = False
+
+
+class Guard(NamedTuple):
+    """A run fails once the scalar `node` is negative. `message` takes ``value`` and ``time``."""
+
+    node: Node
+    message: str
 
 
 class Rescaling(NamedTuple):
@@ -107,6 +190,14 @@ class System:
         parameter.
     recipe
         Where a library function was given parameters, how its results follow from them.
+    transitions, conditions
+        Those that the rates were built from, and what their expressions must satisfy.
+    timed
+        The records behind the ``finished`` nodes.
+    contents
+        By first index, what each timed state holds once its wait is a delayed term.
+    guards
+        The conditions that a run must check as it goes.
     """
 
     states: Mapping[str, Variable]
@@ -123,6 +214,11 @@ class System:
     rescaling: Rescaling | None = None
     under_events: Any = None
     recipe: Recipe | None = None
+    transitions: tuple[Transition, ...] = ()
+    conditions: tuple[Condition, ...] = ()
+    timed: tuple[Timed, ...] = ()
+    contents: Mapping[int, Node] = field(default_factory=dict)
+    guards: tuple[Guard, ...] = ()
 
     @cached_property
     def size(self) -> int:
@@ -137,7 +233,35 @@ class System:
     def _roots(self) -> list[Node]:
         changes = [self.after_step, *(jump.values for jump in self.jumps)]
         changed = [node for change in changes for node in change.values()]
-        return [*self.rates, *self.output_values, *changed]
+        guarded = [guard.node for guard in self.guards]
+        return [*self.rates, *self.output_values, *changed, *self._of_timed, *guarded]
+
+    @property
+    def _of_timed(self) -> list[Node]:
+        return [node for timed in self.timed for node in timed.expressions]
+
+    def rewritten(self, change: Callable[[list[Node]], Sequence[Node]]) -> Self:
+        """The system with all its expressions passed through `change`, in one call."""
+        old = [*self._roots, *chain(*self.flows), *self.contents.values()]
+        new = dict(zip(old, change(old), strict=True)).__getitem__
+
+        def values(nodes: Mapping[int, Node]) -> dict[int, Node]:
+            return {index: new(node) for index, node in nodes.items()}
+
+        return replace(
+            self,
+            rates=tuple(map(new, self.rates)),
+            output_values=tuple(map(new, self.output_values)),
+            flows=tuple(tuple(map(new, marks)) for marks in self.flows),
+            jumps=tuple(Jump(jump.time, values(jump.values)) for jump in self.jumps),
+            after_step=values(self.after_step),
+            timed=tuple(
+                Timed(t.index, new(t.inflow), new(t.wait), new(t.speed), new(t.mortality), t.title)
+                for t in self.timed
+            ),
+            contents=values(self.contents),
+            guards=tuple(guard._replace(node=new(guard.node)) for guard in self.guards),
+        )
 
     @cached_property
     def nodes(self) -> list[Node]:
@@ -177,6 +301,9 @@ class System:
             flows=tuple(map(all_entries, self.flows)),
             jumps=tuple(Jump(jump.time, by_entry(jump.values)) for jump in self.jumps),
             after_step=by_entry(self.after_step),
+            timed=tuple(entry for timed in self.timed for entry in timed.by_entry()),
+            contents=by_entry(self.contents),
+            guards=tuple(guard._replace(node=entries(guard.node)[0]) for guard in self.guards),
         )
 
     @cached_property
@@ -214,12 +341,12 @@ class System:
     @cached_property
     def varies(self) -> bool:
         """Whether the drift depends on time explicitly."""
-        return any(rate.depends & graph.ON_ANY_TIME for rate in self.drift)
+        return any(rate.depends & graph.ON_ANY_TIME for rate in (*self.drift, *self._of_timed))
 
     @cached_property
     def timed_parts(self) -> tuple[Node, ...]:
         """The largest parts of the drift that depend on time alone."""
-        return tuple(timed_parts(self.drift))
+        return tuple(timed_parts([*self.drift, *self._of_timed]))
 
     @cached_property
     def labels(self) -> list[str]:

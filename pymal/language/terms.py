@@ -33,36 +33,44 @@ def delayed(expression: Any, delay: Any, mortality: Any = 0) -> Any:
         The rate of loss while waiting. If it varies in time, the survival is exp(-its integral
         from t - T to t).
     """
-    (inner, lag, loss), shape = broadcast(expression, _as_delay(delay), mortality)
+    (inner, lag, loss), shape = broadcast(expression, as_delay(delay), mortality)
     inner, lag, loss = _checked(inner, graph.single(lag), loss)
-    size = math.prod(shape)
-    if lag.size <= 1 or not any(map(_may_be_law, graph.ordered([lag], _is_computed))):
-        return Symbol(graph.spread(graph.delayed(inner, lag, loss), size), shape)
-    # An array of delays holds only numbers, so each distribution gets a term of its own.
-    groups: dict[Node, list[int]] = {}
-    for index in range(size):
-        groups.setdefault(graph.entry(lag, index), []).append(index)
-    inner, loss = graph.spread(inner, size), graph.spread(loss, size)
+    return Symbol(delayed_node(inner, lag, loss, math.prod(shape)), shape)
+
+
+def delayed_node(expression: Node, delay: Node, mortality: Node, size: int) -> Node:
+    """As `graph.delayed`. An array of delays holds only numbers, so each law gets its own term."""
+    if not (groups := law_groups(delay)):
+        return graph.spread(graph.delayed(expression, delay, mortality), size)
+    inner, loss = graph.spread(expression, size), graph.spread(mortality, size)
     terms = (
-        graph.delayed(graph.take(inner, own), law, graph.take(loss, own))
-        for law, own in groups.items()
+        graph.delayed(graph.take(inner, own), law, graph.take(loss, own)) for law, own in groups
     )
-    order = np.argsort(np.concatenate(list(groups.values())))
-    return Symbol(graph.take(graph.join(terms), order), shape)
+    return graph.take(graph.join(terms), np.argsort(np.concatenate([own for _, own in groups])))
+
+
+def law_groups(delay: Node) -> list[tuple[Node, list[int]]]:
+    """Each distinct entry of an array of delays with its places, if any may be a distribution."""
+    if delay.size <= 1 or not any(map(may_be_law, graph.ordered([delay], _is_computed))):
+        return []
+    groups: dict[Node, list[int]] = {}
+    for index in range(delay.size):
+        groups.setdefault(graph.entry(delay, index), []).append(index)
+    return list(groups.items())
 
 
 def _is_computed(node: Node) -> bool:
     return node.op not in graph.MOVES
 
 
-def _may_be_law(node: Node) -> bool:
+def may_be_law(node: Node) -> bool:
     whole = graph.is_parameter(node) and node.entry is None and node.size == 1
     return whole or graph.is_law(node)
 
 
-def _as_delay(delay: Any) -> Any:
+def as_delay(delay: Any) -> Any:
     if isinstance(delay, list | tuple):
-        return [_as_delay(entry) for entry in delay]
+        return [as_delay(entry) for entry in delay]
     if isinstance(delay, Symbol | np.ndarray | int | float | np.number):
         return delay
     if hasattr(delay, "__array__"):

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import traceback
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,12 +16,15 @@ from pymal.forcing.base import Forcing
 from pymal.forcing.units import wrong_unit
 from pymal.language.axes import check_others, state_shapes
 from pymal.language.captured import Captured
+from pymal.language.conditions import check_model_conditions
 from pymal.language.draws import frozen_draws, global_generators
+from pymal.language.flows import Flows, wider_states
 from pymal.language.groups import unasked_groups
 from pymal.language.model import Model, State
 from pymal.language.recipes import Retracing
 from pymal.language.system import System, Variable, flatten, lay_out
 from pymal.language.terms import Marks
+from pymal.language.transitions import Written, holds_transitions, listed_transitions
 from pymal.parameters import Component, lookup
 from pymal.parameters.component import hashable, values_of, walk
 from pymal.symbolic import graph
@@ -66,6 +69,8 @@ def trace(model: Model, shapes: Shapes | None = None, *, of_history: bool = Fals
     entry = _systems.get(key)
     if entry is None or entry.captured.changed() or not _fits(entry.system, model):
         entry = _systems.put(key, _examined(model, known))
+    if entry.system.conditions:
+        check_model_conditions(model, entry.system)
     for message in entry.warnings:
         warn(message)
     # Vectors of one length in both a parameter and the history are no accident.
@@ -163,23 +168,29 @@ def _trace(model: Model, known: Shapes) -> tuple[System, list[Forcing]]:
     _check_names(model, known)
     stated = _stated_shapes(model)
     shapes = {name: known.get(name, stated.get(name, ())) for name in model.states}
-    recipe = Retracing(model, partial(_system, shapes))
+    recipe = Retracing(model, partial(_system, shapes, frozenset(known)))
     with taking_notes() as called:
         system = recipe.first(model)
     return system, [forcing for forcing in called if isinstance(forcing, Forcing)]
 
 
-def _system(shapes: Shapes, model: Model) -> System:
+def _system(shapes: Shapes, settled: Collection[str], model: Model) -> System:
+    """Transitions do not widen the `settled` states."""
     title = type(model).__name__
-    with taking_notes() as notes:
-        layout, rates = _rates(model, shapes)
-    # A scalar state whose rate is a vector is a vector: widen it and trace again.
-    while wider := {n: r.shape for n, r in rates.items() if r.shape and not shapes[n]}:
+    while True:
+        with taking_notes() as notes:
+            layout, rates, written = _rates(model, shapes)
+        # A scalar state whose rate is a vector is a vector: widen it and trace again.
+        wider = {n: r.shape for n, r in rates.items() if r.shape and not shapes[n]}
+        if not (wider := wider | wider_states(written, shapes, settled)):
+            break
         shapes = {**shapes, **wider}
         if record := present_lending():
             record.restart()
-        with taking_notes() as notes:
-            layout, rates = _rates(model, shapes)
+    with taking_notes() as more, counting_nodes():
+        flows = Flows(model, layout, written)
+    rates |= flows.rates
+    notes += more
     for name, rate in rates.items():
         if rate.shape not in ((), shapes[name]):
             raise ModelError(
@@ -209,6 +220,9 @@ def _system(shapes: Shapes, model: Model) -> System:
         nonnegative=tuple(range(sum(rate.size for rate in flat_rates)))
         if model.nonnegative
         else (),
+        transitions=tuple(flows.transitions),
+        conditions=tuple(flows.conditions),
+        timed=flows.timed,
     )
     for subject in notes:
         note(subject)
@@ -242,7 +256,10 @@ def _check_names(model: Model, known: Shapes) -> None:
             raise unknown_name("state", name, model.states, title)
 
 
-def _rates(model: Model, shapes: Shapes) -> tuple[dict[str, Variable], dict[str, Symbol]]:
+def _rates(
+    model: Model, shapes: Shapes
+) -> tuple[dict[str, Variable], dict[str, Symbol], list[Written]]:
+    """The layout, the rates that ``equations`` gives, and the transitions of the other states."""
     where = f"{type(model).__name__}.equations"
     count = sum(map(math.prod, shapes.values()))
     if count > limits.MAX_STATES or not all(map(math.prod, shapes.values())):
@@ -251,13 +268,45 @@ def _rates(model: Model, shapes: Shapes) -> tuple[dict[str, Variable], dict[str,
             f"each state at least one group, and keep the total within {limits.MAX_STATES:,}."
         )
     layout = lay_out(shapes)
-    rates = _run(symbolic(model).equations, layout, where)
+    moves = "transitions" not in model._fields and type(model).transitions is not Model.transitions
+    alone = moves and type(model).equations is Model.equations
+    rates = {} if alone else _run(symbolic(model).equations, layout, where)
     for name in rates:
         if name not in layout:
             raise unknown_name("state", name, layout, where)
-    if missing := [name for name in layout if name not in rates]:
-        raise ModelError(f"{where} gives no rate for {', '.join(missing)}: add it, 0 if constant.")
-    return layout, rates
+    written = _transitions(model, layout, len(rates) < len(layout)) if moves else []
+    touched = {name: each.title for each in reversed(written) for name in each.states}
+    for name in filter(touched.__contains__, rates):
+        raise ModelError(
+            f"{where} gives a rate for {name}, which {touched[name]} changes too. Leave {name} out "
+            "of the equations, and write all that enters or leaves it as transitions."
+        )
+    if missing := ", ".join(name for name in layout if name not in rates and name not in touched):
+        if moves:
+            raise ModelError(
+                f"{type(model).__name__} has no transition into or out of {missing}: add one, or "
+                "give the rate of change in `equations`, 0 if constant."
+            )
+        raise ModelError(f"{where} gives no rate for {missing}: add it, 0 if constant.")
+    return layout, rates, written
+
+
+def _transitions(model: Model, layout: Mapping[str, Variable], needed: bool) -> list[Written]:
+    """Beside complete equations, ``transitions`` may be a helper of the user's own."""
+    where = f"{type(model).__name__}.transitions"
+    try:
+        with taking_notes() as notes, explaining_errors(where), counting_nodes():
+            returned = symbolic(model).transitions(Symbol(graph.TIME), symbolic_state(layout))
+            returned = list(returned) if isinstance(returned, Iterator) else returned
+    except Exception:
+        if needed or holds_transitions(notes):
+            raise
+        return []
+    if not (needed or holds_transitions(notes) or holds_transitions(returned)):
+        return []
+    for subject in notes:
+        note(subject)
+    return listed_transitions(returned, layout, where)
 
 
 @contextlib.contextmanager

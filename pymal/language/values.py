@@ -5,6 +5,7 @@ from typing import Any
 
 from pymal.delays import Distribution, as_distribution
 from pymal.delays.inside import Inside
+from pymal.delays.paced import Paced
 from pymal.errors import InputError, ModelError
 from pymal.parameters import Component, lookup
 from pymal.symbolic import graph
@@ -54,6 +55,14 @@ def delay_of(model: Component, delay: Node) -> Distribution:
         template: Distribution = delay.template
         if isinstance(template, Inside):
             return Inside(delay_of(model, delay.parameters["delay"]))
+        if isinstance(template, Paced):
+            wait, speed = delay.parameters["delay"], delay.parameters["speed"]
+            if not (pace := number(model, speed)) > 0:
+                raise InputError(
+                    f"{describe(speed, 'speed')} = {pace!r} is the speed of a wait, which then "
+                    "never ends: give a positive speed."
+                )
+            return delay_of(model, wait).scaled(1 / pace)
         values = {name: number(model, node) for name, node in delay.parameters.items()}
         return template.replace(**values) if values else template
     if graph.is_parameter(delay) and delay.entry is None:

@@ -32,6 +32,8 @@ class Component(Addressable):
     _fields: ClassVar[dict[str, Field]] = {}
     _positional: ClassVar[bool] = False
     _settings: ClassVar[frozenset[str]] = frozenset()
+    # Optional methods, whose names a subclass may give to parameters instead.
+    _reusable: ClassVar[frozenset[str]] = frozenset()
     # Equations see it as one symbol, however many parameters it has: a delay's distribution.
     _opaque: ClassVar[bool] = False
 
@@ -44,7 +46,10 @@ class Component(Addressable):
         for name, field in declared_fields(cls).items():
             if name in cls._settings:
                 continue
-            if name not in fields and any(hasattr(base, name) for base in cls.__bases__):
+            if name in cls._reusable:
+                if name not in fields and name not in vars(cls):
+                    setattr(cls, name, _REQUIRED)
+            elif name not in fields and any(hasattr(base, name) for base in cls.__bases__):
                 raise ModelError(
                     f"{cls.__name__} names a parameter {name!r}, which its base class uses for "
                     f"something else. Rename it, for instance to {name + '_'!r}."

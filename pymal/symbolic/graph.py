@@ -12,6 +12,7 @@ A node is flat: it has a `size`, which is 1 for a scalar, and no shape.
 ``"time"``              none                         a `Clock`
 ``"noise"``             none                         name of the Wiener process or processes
 ``"delayed"``           expression, delay, mortality None
+``"finished"``          none                         first index of a timed state
 ``"law"``               its symbolic parameters      (distribution, their dotted names)
 ``"infection"``         expression                   None
 ``"flow"``              expression                   a `FlowLabel`
@@ -166,6 +167,20 @@ class StateEntry(Node):
         return index
 
 
+class Finished(Node):
+    """Those who end their wait, per unit of time, in the timed states from `index` on.
+
+    What decides it is in the system's `Timed` record, since timed states may form a cycle.
+    """
+
+    __slots__ = ()
+
+    @property
+    def index(self) -> int:
+        index: int = self.value
+        return index
+
+
 class Law(Node):
     """The distribution `template`, with expressions for some of its `parameters`."""
 
@@ -207,6 +222,7 @@ _CLASSES: dict[str, type[Node]] = {
     "parameter": Parameter,
     "table": Table,
     "state": StateEntry,
+    "finished": Finished,
     "law": Law,
     "join": Join,
 }
@@ -284,6 +300,10 @@ def table(name: str) -> Node:
 
 def state(index: int, size: int = 1) -> Node:
     return _intern("state", value=index, depends=ON_STATE, size=size) if size else EMPTY
+
+
+def finished(index: int, size: int = 1) -> Node:
+    return _intern("finished", value=index, depends=ON_STATE | ON_PAST, size=size)
 
 
 def noise(name: str) -> Node:
@@ -684,6 +704,10 @@ def is_named(node: Node) -> TypeGuard[Parameter | Table]:
 
 def is_state(node: Node) -> TypeGuard[StateEntry]:
     return type(node) is StateEntry
+
+
+def is_finished(node: Node) -> TypeGuard[Finished]:
+    return type(node) is Finished
 
 
 def is_law(node: Node) -> TypeGuard[Law]:

@@ -79,6 +79,8 @@ class Unrolling:
                 found[key] = entries(node)[i]
             elif node.op == "noise":
                 found[key] = graph.noise(f"{node.value}[{i}]")
+            elif graph.is_finished(node):
+                found[key] = graph.finished(node.index + i)
             elif not node.args or self._whole(node):
                 found[key] = graph.entry(node, i)
             else:
@@ -158,6 +160,8 @@ def _unrolled(node: Node, *args: Sequence[Node]) -> Iterable[Node]:
             return map(graph.constant, node.value.array.tolist())
         case "state":
             return (graph.state(node.value + i) for i in each)
+        case "finished":
+            return (graph.finished(node.value + i) for i in each)
         case "parameter":
             return (graph.parameter(node.value[0], i) for i in each)
         case "noise":

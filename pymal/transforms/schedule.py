@@ -270,7 +270,7 @@ def _changed(system: System, original: Model, model: Model, change: Change) -> M
 
 
 def _traced(system: System, model: Model) -> System:
-    return trace_afresh(model, {name: v.shape for name, v in system.states.items() if v.shape})
+    return trace_afresh(model, {name: v.shape for name, v in system.states.items()})
 
 
 def _stand_in(system: System, model: Model, name: str) -> Symbol:
