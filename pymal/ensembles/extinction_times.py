@@ -21,6 +21,7 @@ from pymal.simulation.grid import Grid
 from pymal.simulation.methods import MethodName
 from pymal.simulation.mpi import Ranks
 from pymal.simulation.plan import prepare
+from pymal.simulation.readings import routes_of
 from pymal.simulation.request import Backend, History, OnNegative, as_request
 from pymal.simulation.rows import Rows
 from pymal.simulation.simulate import described_rows
@@ -67,7 +68,7 @@ def extinction_times(
     lag
         How long the quiet must last. By default, the longest chain of delays in series that leads
         from a watched state to the equation of one. A density counts to where its tail is cut,
-        which can be very far.
+        which can be very far. A wait whose speed varies counts nothing: watch its state.
     on_negative, workers, backend, progress
         As in `pymal.simulate`.
     comm
@@ -85,13 +86,14 @@ def extinction_times(
         request = request._replace(t_eval=grid.time(grid.whole))
         bare = prepare(request._replace(paths=None, backend="tape", keep=()))
         levels = _levels(bare.system, below, model)
-        if hidden := ", ".join(hidden_stages(bare.system, bare.rows, grid, levels)):
+        routes = routes_of(bare.traced, bare.rows) if bare.traced.timed else bare.system
+        if hidden := ", ".join(hidden_stages(routes, bare.rows, grid, levels)):
             warn(
                 f"{type(model).__name__}: infection passes through {hidden} on its way back to the "
                 f"infected states, so it can return after these times. Add {hidden} to `infected`, "
                 "or to below= with a level."
             )
-        lags = _lags(bare.system, bare.rows, levels) if lag is None else _given_lag(lag, bare.rows)
+        lags = _lags(routes, bare.rows, levels) if lag is None else _given_lag(lag, bare.rows)
         # Half a step is taken off, so that rounding in the clock cannot cost a whole one.
         waits = _waits(lags, grid) - grid.dt / 2
         if bare.rows.given:

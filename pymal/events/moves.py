@@ -44,12 +44,13 @@ class _Transfer(TimedEvent):
         values: dict[int, Node] = {}
         for name, value in new.items():
             indices = system.states[name].indices
-            if is_drained(system, indices):
+            if name not in system.in_transitions and is_drained(system, indices):
                 raise InputError(
                     f"{title} moves people {'into' if name == target else 'out of'} {name}, which "
                     "a delay drains: people leave it according to when they entered, so any moved "
                     "out would leave a second time, and any moved in would never leave. Move "
-                    "people between other states, or write this stage with an exit rate."
+                    "people between other states, or write this stage with an exit rate, or as a "
+                    "pm.transition with after=."
                 )
             values[indices.start] = value.node
         return [Jump(time, values) for time in self._starts]

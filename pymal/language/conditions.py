@@ -155,9 +155,8 @@ def _is_read(node: Node) -> bool:
 def _counted(system: System) -> Any:
     """Which states count individuals, and so go below 0 only by the error of a step."""
     counted = np.zeros(system.size, dtype=bool)
-    for each in system.transitions:
-        for name in filter(None, (each.source, *(target for target, _ in each.targets))):
-            counted[system.states[name].indices] = True
+    for name in system.in_transitions:
+        counted[system.states[name].indices] = True
     return counted
 
 

@@ -86,6 +86,8 @@ def _are_copies(system: System, shape: tuple[int, ...]) -> bool:
         for position, index in enumerate(variable.indices if variable.shape == shape else ()):
             group[graph.state(index)] = position
             first[graph.state(index)] = graph.state(variable.start)
+            group[graph.finished(index)] = position
+            first[graph.finished(index)] = graph.finished(variable.start)
     for node in system.nodes:
         if graph.is_parameter(node) and node.entry is not None:
             group[node], first[node] = node.entry, graph.parameter(node.name, 0)
@@ -98,6 +100,9 @@ def _are_copies(system: System, shape: tuple[int, ...]) -> bool:
     def in_first_group(node: Node, args: list[Node]) -> Node | None:
         return args[0] if graph.is_flow(node) else first.get(node)
 
+    for timed in system.timed:
+        if any(group[node] not in (None, group.get(timed.state)) for node in timed.expressions):
+            return False
     for layout, nodes in ((system.states, system.rates), (system.outputs, system.output_values)):
         copies = graph.rewrite(nodes, in_first_group)
         for variable in layout.values():

@@ -234,10 +234,10 @@ class System:
         changes = [self.after_step, *(jump.values for jump in self.jumps)]
         changed = [node for change in changes for node in change.values()]
         guarded = [guard.node for guard in self.guards]
-        return [*self.rates, *self.output_values, *changed, *self._of_timed, *guarded]
+        return [*self.rates, *self.output_values, *changed, *self.of_timed, *guarded]
 
     @property
-    def _of_timed(self) -> list[Node]:
+    def of_timed(self) -> list[Node]:
         return [node for timed in self.timed for node in timed.expressions]
 
     def rewritten(self, change: Callable[[list[Node]], Sequence[Node]]) -> Self:
@@ -339,14 +339,26 @@ class System:
         return tuple(filter(graph.is_infection, self.nodes))
 
     @cached_property
+    def _running(self) -> list[Node]:
+        """All that decides the drift once a run has started."""
+        roots = [*self.drift, *self.of_timed]
+        return graph.substitute(roots, {BEFORE_START: graph.ZERO}) if self.transitions else roots
+
+    @cached_property
+    def in_transitions(self) -> frozenset[str]:
+        """The states that transitions lead from or to."""
+        ends = ((each.source, *(to for to, _ in each.targets)) for each in self.transitions)
+        return frozenset(name for name in chain.from_iterable(ends) if name is not None)
+
+    @cached_property
     def varies(self) -> bool:
         """Whether the drift depends on time explicitly."""
-        return any(rate.depends & graph.ON_ANY_TIME for rate in (*self.drift, *self._of_timed))
+        return any(rate.depends & graph.ON_ANY_TIME for rate in self._running)
 
     @cached_property
     def timed_parts(self) -> tuple[Node, ...]:
         """The largest parts of the drift that depend on time alone."""
-        return tuple(timed_parts([*self.drift, *self._of_timed]))
+        return tuple(timed_parts(self._running))
 
     @cached_property
     def labels(self) -> list[str]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from malcore.program import channel_sum, present_weight
-from pymal.language.system import Jump, System
+from pymal.language.system import BEFORE_START, Jump, System
 from pymal.symbolic import graph
 from pymal.symbolic.graph import DelayTerm, Node, apply
 
@@ -32,6 +32,8 @@ class Channel(NamedTuple):
         The channels that its expression reads directly.
     states, tables
         What its expression reads directly: ranges of states, and table names.
+    steady
+        Whether its expression is constant before the run, whatever it reads afterwards.
     """
 
     term: DelayTerm
@@ -42,6 +44,7 @@ class Channel(NamedTuple):
     inner: tuple[int, ...]
     states: tuple[range, ...]
     tables: frozenset[str]
+    steady: bool
 
     def reads(self, states: range) -> bool:
         return any(own.start < states.stop and states.start < own.stop for own in self.states)
@@ -129,6 +132,7 @@ def wire(system: System) -> Wiring:
                 inner=tuple(number[node] for node in read if graph.is_delayed(node)),
                 states=tuple(range(n.index, n.index + n.size) for n in read if graph.is_state(n)),
                 tables=frozenset(node.value for node in read if node.op == "table"),
+                steady=BEFORE_START in read,
             )
         )
     return Wiring(terms, channels, [rate for _, rate in hazards.values()])

@@ -104,7 +104,11 @@ def _lowered(system: System, noises: tuple[str, ...]) -> Lowered:
         arrays={node: first for node, (_, first) in loaded.items() if node.size > 1},
         channels=tuple(wiring.channels),
         settings=_settings(system, wiring),
-        unsteady=tuple(c for c, term in enumerate(wiring.terms) if term.depends & graph.ON_TIME),
+        unsteady=tuple(
+            c
+            for c, channel in enumerate(wiring.channels)
+            if channel.term.depends & graph.ON_TIME and not channel.steady
+        ),
         divisible=tuple(c for c in wiring.channels if c.delay.size == 1 < c.mortality.size),
         looped=system.shaped,
     )

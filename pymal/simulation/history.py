@@ -96,6 +96,15 @@ class Start:
             }
         return shapes
 
+    def jumping(self) -> set[str]:
+        """The states that are given a value at t0 apart from their history."""
+        groups = (address.path for address in self._groups.get("initial", ()))
+        return {*self._initial, *self._columns["initial"], *groups}
+
+    def functions(self) -> set[str]:
+        """The states whose history is a function of time."""
+        return {name for given in self._histories for name in given if callable(given[name])}
+
     def check_names(self, states: Mapping[str, Any]) -> None:
         if self._plain and self._plain.keys() <= states.keys():
             return
@@ -278,7 +287,7 @@ def _no_samples(phases: int) -> Floats:
 
 def _lookback(lowered: Lowered, inputs: Inputs, states: range) -> int:
     reaches = zip(lowered.channels, inputs.delays.lookback_steps, strict=True)
-    return max((n for channel, n in reaches if channel.reads(states)), default=0)
+    return max((n for c, n in reaches if c.reads(states) and not c.steady), default=0)
 
 
 def _called(function: Any, rows: Rows, row: int) -> Any:

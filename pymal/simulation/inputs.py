@@ -134,7 +134,7 @@ def check_tables(lowered: Lowered, inputs: Inputs, rows: Rows, grid: Grid) -> No
     earliest = {parse(name).owner: grid.t0 for name in inputs.tables}
     for channel, lookback in zip(lowered.channels, inputs.delays.lookback_time, strict=True):
         for owner in {parse(name).owner for name in channel.tables} & earliest.keys():
-            earliest[owner] = min(earliest[owner], grid.t0 - lookback)
+            earliest[owner] = min(earliest[owner], grid.t0 - (0 if channel.steady else lookback))
     for owner, first in earliest.items():
         last = grid.t1
         if rows.schedule and parse(owner).in_events:

@@ -26,6 +26,7 @@ from pymal.simulation.grid import Grid, output_times
 from pymal.simulation.history import Past, Start, no_past
 from pymal.simulation.inputs import Inputs, check_tables, inputs_for
 from pymal.simulation.methods import Method
+from pymal.simulation.readings import reading_of
 from pymal.simulation.request import GUARDS, Request, Resumed
 from pymal.simulation.resources import check_memory
 from pymal.simulation.rows import Rows
@@ -141,6 +142,11 @@ def prepare(request: Request) -> Job:
         start = Start(rows, request.history, request.initial, grid.t0)
         first_step, shapes = 0, start.shapes()
     traced, system = _systems(request, rows, shapes)
+    reading = reading_of(system, rows, request, start) if system.transitions else None
+    if reading:
+        system, rows.supplied = reading.system, reading.supplied
+    if request.transform:
+        system = request.transform(system)
     if start:
         start.check_names(system.states)
     lowered = lower(system)
@@ -156,6 +162,8 @@ def prepare(request: Request) -> Job:
     method = inputs.method
     seed = fresh_seed() if inputs.noises and request.seed is None else request.seed
     past = start.past(system, lowered, inputs, grid) if start else no_past(lowered, method.storage)
+    if reading and reading.instant:
+        reading.check_history(past.past)
     steps = grid.steps - first_step
     kernel, step_seconds = _kernel(lowered, inputs, runs, steps, request.backend)
     delays, noises = inputs.delays, inputs.noises
@@ -194,7 +202,7 @@ def _too_many(paths: range, rows: Rows) -> LimitError:
 def _systems(
     request: Request, rows: Rows, shapes: Mapping[str, tuple[int, ...]]
 ) -> tuple[System, System]:
-    """The model's own equations, and those to step: with the events, and then transformed."""
+    """The model's own equations, and those with the events."""
     if shapes:
         shapes = {name: shape for name, shape in shapes.items() if name in rows.model.states}
     system = traced = trace(rows.model, shapes, of_history=True)
@@ -206,7 +214,7 @@ def _systems(
         rows.check_events()
     if system.recipe:
         rows.check_recipe(system.recipe)
-    return traced, request.transform(system) if request.transform else system
+    return traced, system
 
 
 @kept_by_arguments(8)

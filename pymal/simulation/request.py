@@ -29,6 +29,7 @@ class Resumed(NamedTuple):
 
     step: int
     shapes: Mapping[str, tuple[int, ...]]
+    queued: bool = False
 
 
 class Request(NamedTuple):

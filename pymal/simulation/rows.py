@@ -1,6 +1,6 @@
 """The rows of ``vary``: one set of parameters and starting values each."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,11 @@ class Rows:
         The columns that are parameters, not starting values.
     model, schedule
         Those of the first row. The other rows have the same structure.
+    supplied
+        The values of parameters that the run has added, as `leaf` gives them.
     """
+
+    supplied: Mapping[str, Any] = {}
 
     def __init__(self, model: Model, schedule: Schedule | None, vary: Any) -> None:
         self.model, self.schedule = model, schedule
@@ -90,6 +94,8 @@ class Rows:
         """Whether the parameter `name`, or anything in or around it, differs between rows."""
         if isinstance(name, ComputedName):
             return any(map(self.touches, name.sources))
+        if name in self.supplied:
+            return bool(self.changes) and not isinstance(self.supplied[name], float)
         if not self.changes or parse(name).root not in self._roots:
             return False
         return any(overlap(name, path) for path in self._by_path)
@@ -103,6 +109,9 @@ class Rows:
             return self._table(node.name)
         assert isinstance(node, Parameter)
         name = node.name
+        if name in self.supplied:
+            whole = self.supplied[name]
+            return whole if node.entry is None else whole[..., node.entry][()]
         if not (self.changes and self.touches(name)):
             value = lookup(self._first, name)
             return value if type(value) is float else leaf_value(self._first, node)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymal.caching import kept_by_arguments
+from pymal.caching import kept, kept_by_arguments
 from pymal.errors import InputError, collecting_warnings, warn
 from pymal.language.stages import Stage, is_sampled, stages_of
 from pymal.language.system import System, lay_out
@@ -20,11 +20,14 @@ _COMPARED = "states and contents"
 
 def warn_of_surplus(job: Job) -> None:
     """Compare each infected stage at t0 with what the history has put into it."""
-    if isinstance(job.request.history, Resumed) or not (
-        stages := stages_of(job.traced, job.rows.model, suspects=_suspects(job))
+    if isinstance(job.request.history, Resumed):
+        return
+    system = _by_equations(job.traced) if job.traced.transitions else job.traced
+    if not (
+        system.infected and (stages := stages_of(system, job.rows.model, suspects=_suspects(job)))
     ):
         return
-    grid, showing = job.grid, _showing_contents(job.traced, tuple(stages.values()))
+    grid, showing = job.grid, _showing_contents(system, tuple(stages.values()))
     request = job.request.over(min(grid.t0 + grid.dt, grid.t1), grid.dt)._replace(
         t_eval=grid.t0,
         method=None,
@@ -57,6 +60,22 @@ def warn_of_surplus(job: Job) -> None:
             f"history has put {content[k, row]:.6g} into it. {effect}. Give the first cases a "
             f"past in the history, and with initial= start {name} at what that past puts into it."
         )
+
+
+@kept
+def _by_equations(system: System) -> System:
+    """With only the rates that ``equations`` gives, since transitions allow any history."""
+    moved = system.in_transitions
+    names = list(system.states)
+    return replace(
+        system,
+        rates=tuple(
+            graph.spread(graph.ZERO, rate.size) if name in moved else rate
+            for name, rate in zip(names, system.rates, strict=True)
+        ),
+        infected=tuple(i for i in system.infected if names[system.owners[i]] not in moved),
+        timed=(),
+    )
 
 
 def _suspects(job: Job) -> tuple[int, ...]:

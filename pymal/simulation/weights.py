@@ -224,7 +224,7 @@ def _weights_of_lags(channel: Channel, lags: Floats, dt: float, phases: int) -> 
 def _in_series(lowered: Lowered, reach: list[Any]) -> list[Any]:
     total = list(reach)
     for c in reversed(range(len(total))):
-        for inner in lowered.channels[c].inner:
+        for inner in () if lowered.channels[c].steady else lowered.channels[c].inner:
             total[inner] = max(total[inner], total[c] + reach[inner])
     return total
 

@@ -178,6 +178,7 @@ def _with_events(system: System, model: Model, schedule: Schedule) -> System:
         (c for event, symbols in events for c in event._changes(model, symbols)), key=_turn
     )
     for address in dict.fromkeys(change.address for change in changes):
+        _check_keeps_waits(system, address.path)
         _check_changeable(system, model, address)
     # A parameter left at None may follow another, whose changes it must follow too.
     changes.sort(key=lambda change: lookup(model, change.address.path) is None)
@@ -212,6 +213,16 @@ def _symbols_of(event: Event, path: str) -> SimpleNamespace:
     return SimpleNamespace(
         **{name: on_schedule(value) for name, value in values_of(symbolic(event, path)).items()}
     )
+
+
+def _check_keeps_waits(system: System, name: str) -> None:
+    for timed in system.timed:
+        if any(overlap(name, part) for part in graph.parameter_names([timed.wait])):
+            raise InputError(
+                f"An event changes {name}, which sets the wait of {timed.title}. Give that "
+                "transition a parameter as its speed=, and change that: half the speed doubles "
+                "the wait."
+            )
 
 
 def _check_changeable(system: System, model: Model, address: Address) -> None:
@@ -280,7 +291,9 @@ def _stand_in(system: System, model: Model, name: str) -> Symbol:
     systems = (_traced(system, marked), _traced(system, model))
     if all(traced.small for traced in systems):
         systems = (systems[0].scalar, systems[1].scalar)
-    given, left_out = ([*s.rates, *s.output_values, *sum(s.flows, ())] for s in systems)
+    given, left_out = (
+        [*s.rates, *s.output_values, *sum(s.flows, ()), *s.of_timed] for s in systems
+    )
     for candidate in (*_counterpart(blank, given, left_out), graph.ZERO, graph.ONE):
         if given != left_out and graph.substitute(given, {blank: candidate}) == left_out:
             return Symbol(candidate)

@@ -65,12 +65,21 @@ def delayable(system: System) -> tuple[Timed, ...]:
 @kept
 def named_waits(system: System) -> tuple[graph.Parameter, ...]:
     """The parameters that are waits, and may hold either a number or a distribution."""
-    parts = (part for timed in system.timed for part in wait_parts(timed.wait))
+    parts = (part for timed in system.timed for part in _parts(timed.wait))
     return tuple(dict.fromkeys(p for p in parts if graph.is_parameter(p) and may_be_law(p)))
 
 
-def wait_parts(wait: Node) -> list[Node]:
+def _parts(wait: Node) -> list[Node]:
     return [part for part, _ in law_groups(wait)] or [wait]
+
+
+def _holds_laws(wait: Node, laws: Collection[Node]) -> bool:
+    return any(graph.is_law(part) or part in laws for part in _parts(wait))
+
+
+def wait_groups(wait: Node, laws: Collection[Node]) -> list[tuple[Node, list[int]]]:
+    """As `law_groups`, once it is known which of the `named_waits` are `laws`."""
+    return law_groups(wait) if _holds_laws(wait, laws) else []
 
 
 def as_delays(system: System, model: Component) -> System:
@@ -79,11 +88,19 @@ def as_delays(system: System, model: Component) -> System:
         return system
     waits = named_waits(system)
     laws = frozenset(n for n in waits if isinstance(lookup(model, n.name), Distribution))
-    return _without_past(system, laws)
+    return without_past(system, laws)
+
+
+@kept
+def as_exit_rates(system: System) -> System:
+    """With each wait as an exit at the rate 1, which shows who passes where, but not when."""
+    exits = {timed.finished: timed.state for timed in system.timed}
+    return replace(system, timed=()).rewritten(lambda roots: graph.substitute(roots, exits))
 
 
 @kept_by_arguments(4)
-def _without_past(system: System, laws: frozenset[Node]) -> System:
+def without_past(system: System, laws: frozenset[Node]) -> System:
+    """`as_delays`, where `laws` are the `named_waits` that hold a distribution."""
     contents = {}
 
     def term(timed: Timed) -> Node:
@@ -101,10 +118,7 @@ def _without_past(system: System, laws: frozenset[Node]) -> System:
 
 @kept_by_arguments(4)
 def with_steady_past(system: System, laws: frozenset[Node]) -> System:
-    """As `as_delays`, for a run. Before it, a steady inflow has left the history's number waiting.
-
-    `laws` are the `named_waits` that hold a distribution.
-    """
+    """The same for a run, before which a steady inflow has left the history's number waiting."""
 
     def term(timed: Timed) -> Node:
         past, mortality = steady(system, timed), timed.mortality
@@ -137,7 +151,7 @@ def duration(timed: Timed, laws: Collection[Node]) -> Node:
     wait, speed = timed.wait, timed.speed
     if speed is graph.ONE:
         return wait
-    if not any(graph.is_law(part) or part in laws for part in wait_parts(wait)):
+    if not _holds_laws(wait, laws):
         return apply("divide", wait, speed)
     size = max(wait.size, speed.size)
     wait, speed = graph.spread(wait, size), graph.spread(speed, size)

@@ -38,5 +38,9 @@ def with_watch(system: System, levels: Mapping[int, float], t0: float, dt: float
         output_values=(),
         jumps=tuple(sorted([*system.jumps, *looks], key=lambda jump: jump.time)),
         after_step={**system.after_step, **after_step},
+        guards=tuple(
+            guard._replace(node=apply("where", ended, graph.ZERO, guard.node))
+            for guard in system.guards
+        ),
         until=size + 2,
     ).with_states(dict.fromkeys((SINCE, WAIT, ENDED), 0.0))

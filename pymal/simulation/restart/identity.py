@@ -189,6 +189,11 @@ def _equations(system: System) -> str:
                 for index in sorted(new)
             ),
             str(list(system.nonnegative)),
+            *(
+                f"{timed.index} {signature_of(system, node)}"
+                for timed in scalar.timed
+                for node in timed.expressions
+            ),
         ]
     )
 

@@ -89,8 +89,9 @@ def resume(
             "on_negative": snapshot["on_negative"],
             "backend": backend,
         }
+        resumed = Resumed(snapshot["step"], shapes, bool(snapshot.get("queued")))
         job = ranks.prepare(
-            as_request(model, (snapshot["t0"], t_end), Resumed(snapshot["step"], shapes), options),
+            as_request(model, (snapshot["t0"], t_end), resumed, options),
             solution=(snapshot["step"], snapshot["states"]),
             resumable=bool(resumable),
         )

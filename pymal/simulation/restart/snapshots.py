@@ -40,6 +40,7 @@ def snapshot_of(job: Job, rows: Floats) -> dict[str, Any]:
         "t1": job.grid.t1,
         "step": job.grid.whole,
         "on_negative": job.request.on_negative,
+        "queued": bool(job.system.timed),
         "identity": dynamics_of(job),
         "events": _stored(job.rows.schedule.events if job.rows.schedule else ()),
         "vary": {name: _stored(tuple(column)) for name, column in objects.items()},

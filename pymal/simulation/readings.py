@@ -1,0 +1,190 @@
+"""How a run steps its timed states: as delayed terms if that is exact, and otherwise in queues."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymal.caching import kept, kept_by_arguments
+from pymal.delays import Distribution, as_distribution
+from pymal.delays.inside import Inside
+from pymal.errors import InputError, collecting_warnings
+from pymal.language.conditions import check_conditions, with_guards
+from pymal.language.system import START_TIME, System, Timed
+from pymal.language.values import delay_of, describe
+from pymal.parameters import Component, lookup
+from pymal.parameters.fields import Floats
+from pymal.simulation.grid import Grid
+from pymal.simulation.history import Start
+from pymal.simulation.request import Request, Resumed
+from pymal.simulation.rows import Rows
+from pymal.simulation.weights import baseline_time
+from pymal.symbolic import graph
+from pymal.symbolic.calculus import Valuation, by_entry
+from pymal.symbolic.graph import Node
+from pymal.transforms.schedule import with_events
+from pymal.transforms.waits import (
+    as_exit_rates,
+    delayable,
+    named_waits,
+    steady,
+    wait_groups,
+    with_steady_past,
+    without_past,
+)
+
+
+class Reading(NamedTuple):
+    """A system that is ready to be stepped.
+
+    Attributes
+    ----------
+    supplied
+        The values of the parameters that it has gained, as `Rows.leaf` gives them.
+    instant
+        The timed states with a wait of 0, and in which rows and groups.
+    """
+
+    system: System
+    supplied: dict[str, Any]
+    instant: list[tuple[Timed, Any]]
+
+    def check_history(self, history: Floats) -> None:
+        for timed, where in self.instant:
+            if (where & (history[:, timed.index : timed.index + timed.size] != 0)).any():
+                raise InputError(
+                    f"The history has individuals waiting for {timed.title}, whose wait is 0: "
+                    "start them in the state that it leads to."
+                )
+
+
+def reading_of(system: System, rows: Rows, request: Request, start: Start | None) -> Reading:
+    """Check a run's transitions, guard them, and choose. `system` has the run's events."""
+    if isinstance(request.history, Resumed):
+        queued = request.history.queued
+    else:
+        queued = bool(system.timed) and start is not None and _needs_queues(system, start)
+    if rows.changes or rows.schedule:
+        return _reading(system, rows, request.grid, queued)
+    return _reading_of_model(rows.model, system, rows, request.grid, queued)
+
+
+def _needs_queues(system: System, start: Start) -> bool:
+    """Delayed terms cannot follow anyone who did not flow in, or was taken out."""
+    if (names := _delayable_names(system)) is None:
+        return True
+    timed, read_late = names
+    return not (start.jumping().isdisjoint(timed) and start.functions().isdisjoint(read_late))
+
+
+@kept
+def _delayable_names(system: System) -> tuple[set[str], set[str]] | None:
+    """The timed states, and those whose past the model reads. None if any needs a queue."""
+    firsts = {timed.index for timed in system.timed}
+    moved = any(not firsts.isdisjoint(jump.values) for jump in system.jumps)
+    if moved or len(delayable(system)) < len(system.timed):
+        return None
+    names = list(system.states)
+    timed = {names[system.owners[index]] for index in firsts}
+    late = filter(graph.is_state, graph.ordered(system.delayed_terms))
+    read = {names[k] for n in late for k in np.unique(system.owners[n.index : n.index + n.size])}
+    return timed, timed & read
+
+
+def _all_that_matters(system: System, rows: Rows, grid: Grid, queued: bool) -> Hashable:
+    return system, grid.t0, queued
+
+
+@kept_by_arguments(1, _all_that_matters)
+def _reading_of_model(
+    model: Component, system: System, rows: Rows, grid: Grid, queued: bool
+) -> Reading:
+    return _reading(system, rows, grid, queued)
+
+
+def _reading(system: System, rows: Rows, grid: Grid, queued: bool) -> Reading:
+    if rows.changes or rows.schedule:  # otherwise tracing has done it
+        check_conditions(system, rows.leaf)
+    system = with_guards(system, rows.leaf)
+    if queued or not system.timed:
+        return Reading(system, {}, [])
+    before = baseline_time(grid)  # an event at t0 has not yet acted on those who wait
+    values = Valuation(rows.leaf, time=lambda clock: before if clock.scheduled else grid.t0)
+    laws = _laws(system, rows)
+    supplied: dict[Node, Any] = {START_TIME: grid.t0}
+    instant = []
+    for timed in system.timed:
+        speed, mortality = (_by_row(node, values) for node in (timed.speed, timed.mortality))
+        if not (speed > 0).all():
+            return Reading(system, {}, [])
+        stay = _clock_spent(timed, mortality / speed, laws, rows, values) / speed
+        if not stay.all():
+            instant.append((timed, stay == 0))
+        past = steady(system, timed)
+        supplied[past.turnover] = _as_leaf(past.turnover, 1 / np.where(stay == 0, np.inf, stay))
+        supplied[past.mortality] = _as_leaf(past.mortality, mortality)
+    by_name = {node.value[0]: value for node, value in supplied.items()}
+    return Reading(with_steady_past(system, laws), by_name, instant)
+
+
+def routes_of(traced: System, rows: Rows) -> System:
+    """The equations under the events, in a form that shows the routes between states and their
+    lags however a run steps them. A wait that has no set duration shows as a stage."""
+    with collecting_warnings():
+        system = with_events(traced, rows.model, rows.schedule) if rows.schedule else traced
+    speeds = Valuation(rows.leaf)(timed.speed for timed in delayable(system))
+    if all(np.all(speed > 0) for speed in speeds):
+        system = without_past(system, _laws(system, rows))
+    return as_exit_rates(system)
+
+
+def _laws(system: System, rows: Rows) -> frozenset[Node]:
+    """The waits that are a distribution in any row."""
+
+    def holds_law(node: graph.Parameter) -> bool:
+        count = rows.count if rows.touches(node.name) and rows.column(node) is None else 1
+        values = (lookup(rows.subject(row), node.name) for row in range(count))
+        return any(isinstance(value, Distribution) for value in values)
+
+    return frozenset(filter(holds_law, named_waits(system)))
+
+
+def _by_row(node: Node, values: Valuation) -> Floats:
+    """Shaped (rows, entries), either of which may be 1."""
+    return np.atleast_2d(by_entry(node, values([node])[0]))
+
+
+def _as_leaf(node: Node, by_row: Floats) -> Any:
+    if node.size > 1:
+        by_row = np.broadcast_to(by_row, (len(by_row), node.size))
+        return by_row if len(by_row) > 1 else by_row[0]
+    return by_row[:, 0] if len(by_row) > 1 else float(by_row[0, 0])
+
+
+def _clock_spent(
+    timed: Timed, loss: Floats, laws: frozenset[Node], rows: Rows, values: Valuation
+) -> Floats:
+    """How far the clock of one who enters runs on average, with this `loss` per unit of it."""
+    if not (groups := wait_groups(timed.wait, laws)):
+        return _before_end_or_loss(timed.wait, loss, laws, rows, values)
+    loss = np.broadcast_to(loss, (len(loss), timed.size))
+    parts = [_before_end_or_loss(wait, loss[:, own], laws, rows, values) for wait, own in groups]
+    spent = np.empty((max(map(len, parts)), timed.size))
+    for (_, own), part in zip(groups, parts, strict=True):
+        spent[:, own] = part
+    return spent
+
+
+def _before_end_or_loss(
+    wait: Node, loss: Floats, laws: frozenset[Node], rows: Rows, values: Valuation
+) -> Floats:
+    if not (graph.is_law(wait) or wait in laws):
+        length = _by_row(wait, values)
+        as_distribution(float(length.min()), describe(wait, "wait"))
+        with np.errstate(all="ignore"):
+            return np.where(loss * length != 0, -np.expm1(-loss * length) / loss, length)
+    if not any(map(rows.touches, graph.parameter_names([wait]))):
+        return np.asarray(Inside(delay_of(rows.subject(), wait)).laplace(loss))
+    loss = np.broadcast_to(loss, (rows.count, loss.shape[1]))
+    waits = (delay_of(rows.subject(row), wait) for row in range(rows.count))
+    return np.array([Inside(law).laplace(own) for law, own in zip(waits, loss, strict=True)])
