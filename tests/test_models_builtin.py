@@ -67,9 +67,10 @@ def test_every_parameter_is_checked_and_documented(cls):
     indent = min(len(line) - len(line.lstrip()) for line in headings)
     names = [n for line in headings if line[indent] != " " for n in line.strip().split(", ")]
     assert sorted(names) == sorted(cls.__signature__.parameters)
-    for name in set(names) - {"incidence"}:
-        with pytest.raises(pm.InputError, match=f"{name} = -1"):
-            cls(**{name: -1})
+    for name in set(names) - {"incidence", "survival_0", "survival_1", "survival_2"}:
+        value = -100 if name.endswith(("temperature", "_min", "_max")) else -1
+        with pytest.raises(pm.InputError, match=f"{name} = {value}"):
+            cls(**{name: value})
 
 
 @pytest.mark.parametrize(

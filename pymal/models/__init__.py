@@ -5,6 +5,7 @@ from pymal.models.imperial import Imperial
 from pymal.models.ross_macdonald import RossMacdonald
 from pymal.models.standard_incidence import DelayedStandardIncidence
 from pymal.models.temporary_immunity import TemporaryImmunity, TemporaryImmunityCounts
+from pymal.models.thermal import ThermalRossMacdonald
 from pymal.models.vector_host import VectorHostSEIRS
 from pymal.models.vigilant import Vigilant
 
@@ -15,6 +16,7 @@ __all__ = [
     "RossMacdonald",
     "TemporaryImmunity",
     "TemporaryImmunityCounts",
+    "ThermalRossMacdonald",
     "VectorHostSEIRS",
     "Vigilant",
 ]

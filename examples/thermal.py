@@ -1,0 +1,76 @@
+"""R0 over mean temperature and seasonal swing, beside the answer with a constant incubation.
+
+Needs matplotlib.
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import pymal as pm
+from pymal.models import ThermalRossMacdonald
+
+MOSQUITOES = 2.0  # per person, made up
+
+
+class ConstantIncubation(ThermalRossMacdonald):
+    """Biting and deaths follow the seasons, but parasites develop as at the mean temperature."""
+
+    mean_temperature: float = 25.0
+
+    def development_rate(self, celsius: Any) -> Any:
+        return super().development_rate(self.mean_temperature)
+
+
+def r0_pair(mean: float, swing: float) -> tuple[float, float]:
+    weather = pm.forcing.Seasonal(mean, swing / mean)
+    true = ThermalRossMacdonald(m=MOSQUITOES, temperature=weather)
+    constant = ConstantIncubation(m=MOSQUITOES, temperature=weather, mean_temperature=mean)
+    return pm.r0(true, per="cycle"), pm.r0(constant, per="cycle")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("directory", type=Path, help="where the figure goes")
+    parser.add_argument("--points", type=int, default=17, help="mean temperatures in the grid")
+    arguments = parser.parse_args()
+    arguments.directory.mkdir(parents=True, exist_ok=True)
+
+    means = np.linspace(16, 32, arguments.points)
+    swings = np.linspace(0, 8, arguments.points // 2 + 1)
+    true, constant = np.transpose([[r0_pair(mean, swing) for swing in swings] for mean in means])
+    print(f"R0 per cycle is at most {true.max():.2f}.")
+    missed = (true > 1) & (constant < 1)
+    print(
+        f"A constant incubation misses {missed.sum()} of {(true > 1).sum()} climates with R0 > 1."
+    )
+
+    figure, axes = plt.subplots(1, 3, figsize=(13, 4), sharey=True, layout="constrained")
+    levels = np.arange(0, max(true.max(), constant.max()) + 0.5, 0.5)
+    titles = ("Incubation follows the temperature", "Incubation as at the mean temperature")
+    for ax, r0, title in zip(axes[:2], (true, constant), titles, strict=True):
+        filled = ax.contourf(means, swings, r0, levels, cmap="YlOrRd")
+        ax.set_title(title)
+    figure.colorbar(filled, ax=axes[:2], label="R0 per cycle")
+    gap = constant - true
+    levels = np.linspace(-1, 1, 22) * np.abs(gap).max()
+    filled = axes[2].contourf(means, swings, gap, levels, cmap="RdBu_r")
+    figure.colorbar(filled, ax=axes[2], label="constant less true R0", format="%.1f")
+    axes[2].set_title("Error of the constant incubation")
+    for r0, panels, style in ((true, axes[::2], "solid"), (constant, axes[1:], "dashed")):
+        for ax in panels:
+            ax.clabel(
+                ax.contour(means, swings, r0, [1], colors="k", linestyles=style), fmt="R0 = %g"
+            )
+    figure.supxlabel("mean temperature (°C)")
+    axes[0].set_ylabel("seasonal swing (± °C)")
+    path = arguments.directory / "thermal.png"
+    figure.savefig(path, dpi=110)
+    print(f"Figure: {path}")
+
+
+if __name__ == "__main__":
+    main()
