@@ -43,6 +43,7 @@ from pymal.language.model import Model, State
 from pymal.language.terms import delayed, flow, infection, noise
 from pymal.language.transitions import transition
 from pymal.parameters import Positive, Probability, Range, Rate, Vector
+from pymal.plots.diagram import diagram
 from pymal.report import PublishedValue, Report, report
 from pymal.results.base import load
 from pymal.results.solution import Solution
@@ -95,6 +96,7 @@ __all__ = [
     "count_flow",
     "delayed",
     "delays",
+    "diagram",
     "disease_free",
     "endemic",
     "equilibria",
