@@ -41,6 +41,8 @@ WORKLOADS = (
     "many_groups",
     "lag_matrix",
     "temperatures",
+    "constant_waits",
+    "thermal_sweep",
 )
 # These print their own reports from `main()`, after the table.
 SCRIPTS = ("analysis", "growth")
