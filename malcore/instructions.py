@@ -22,6 +22,7 @@ _COMBINING = {
     "sum": (1, "terms", "columns"),
     "matmul": (2, "terms", "columns"),
     "sparse_product": (2, "indices", "extent"),
+    "look_up": (3, "channel", "singles"),
 }
 
 
@@ -40,6 +41,7 @@ class Instruction(NamedTuple):
     columns: int = 1
     indices: int = 0
     extent: int = 1
+    channel: int = 0
 
     @property
     def form(self) -> str:

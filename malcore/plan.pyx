@@ -35,11 +35,12 @@ Method = namedtuple("Method", ["phases", "takes_noise"], module=__name__)
 Method.__doc__ = "The values that a method stores of each channel a step, and if noise may be on."
 
 ChannelSettings = namedtuple(
-    "ChannelSettings", ["depth", "hazard", "rescaled", "hazards"], defaults=[1], module=__name__
+    "ChannelSettings", ["depth", "hazard", "rescaled", "hazards", "inner"], defaults=[1, ()],
+    module=__name__,
 )
 ChannelSettings.__doc__ = """How deeply delayed terms nest in a channel, the state that integrates
-its mortality or -1, whether a plan's `rescaling` covers it, and how many such states there are: one
-for all its entries, or one each."""
+its mortality or -1, whether a plan's `rescaling` covers it, how many such states there are (one
+for all its entries, or one each), and the earlier channels that it reads."""
 
 cdef enum:
     FEWEST_GROUPED = 6  # streams from which one run gains by drawing them as a block would
@@ -271,6 +272,11 @@ cdef class Plan(Owner):
             channel.reach = max(channel.reach, chosen.layout.reach)
             channel.window = max(channel.window, chosen.layout.window)
             channel.tree_size = max(channel.tree_size, chosen.layout.tree.size)
+        cdef int64_t inner
+        for i in reversed(range(count)):
+            for number in channels[i].inner:
+                inner = bounded("inner channel", number, 0, i - 1)
+                plans[inner].lead = max(plans[inner].lead, plans[i].lead + plans[i].reach)
         cdef double registers = 0
         for i in range(count):
             channel, settings = &plans[i], channels[i]

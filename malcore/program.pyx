@@ -37,6 +37,7 @@ ARRAY_OPCODES = {
     "sum": code.OPCODE_SUM,
     "matmul": code.OPCODE_MATMUL,
     "sparse_product": code.OPCODE_SPARSE,
+    "look_up": code.OPCODE_LOOK_UP,
 }
 
 
@@ -287,6 +288,11 @@ cdef class Program(Owner):
             extents[0] = bounded("entries", starts[count], 1, LARGEST_COUNT)
             extents[1] = bounded("extent", instruction.extent, 1, LARGEST_COUNT)
             self.check_indices(instruction.indices + count + 1, extents[0], extents[1])
+        elif instruction.opcode == code.OPCODE_LOOK_UP:
+            i = bounded("channel", instruction.channel, 0, self.size.channels - 1)
+            bounded("count", count, self.widths[i], self.widths[i])
+            for k in range(code.MAX_OPERANDS):
+                extents[k] = 1 if instruction.singles >> k & 1 else count
         else:
             bounded("opcode", instruction.opcode, 0, len(OPERATIONS) - 1)
             bounded("count", count, 1, 1)
@@ -302,6 +308,8 @@ cdef class Program(Owner):
             self.check_place(instruction.operands[k], extents[k], section)
         if instruction.opcode == code.OPCODE_EACH:
             arity = OPERATIONS[instruction.operation].arity
+        elif instruction.opcode == code.OPCODE_LOOK_UP:
+            arity = code.MAX_OPERANDS
         elif instruction.opcode > code.OPCODE_EACH:
             arity = 2 if instruction.opcode in (code.OPCODE_MATMUL, code.OPCODE_SPARSE) else 1
         for k in range(arity):

@@ -13,7 +13,7 @@ from libc.stdlib cimport calloc, free
 from libc.string cimport strchr, strlen
 
 from malcore._checks cimport LARGEST_STEP, bounded
-from malcore._layout.block cimport block_t, incident_t, incidents_t, results_t
+from malcore._layout.block cimport STRAY_LAG, block_t, incident_t, incidents_t, results_t
 from malcore._layout.plan cimport plan_t, row_weights
 from malcore._layout.processor cimport FLUSH_TO_ZERO, get_float_mode, set_float_mode
 from malcore._layout.weights cimport weights_t
@@ -23,7 +23,7 @@ from malcore.plan cimport Plan
 cdef extern from "engine/pages.h" nogil:
     void prefer_large_pages(void* start, int64_t size)
 
-__all__ = ["INCIDENT_COLUMNS", "Worker", "failed", "survey"]
+__all__ = ["INCIDENT_COLUMNS", "Worker", "failed", "stray_lag", "survey"]
 
 cdef Py_ssize_t COLUMNS = sizeof(incidents_t) // sizeof(int64_t)
 INCIDENT_COLUMNS = COLUMNS
@@ -258,7 +258,18 @@ def survey(int64_t first, incidents, fastest):
     return negative_runs, negative, failure, largest
 
 
+def stray_lag(int64_t first, incidents):
+    """The (run, time, lag, longest) of the first run that a lag out of range stopped, or None."""
+    cdef Loan log = borrow_table("incidents", incidents, INTEGERS, -1, COLUMNS, PyBUF_RECORDS_RO)
+    cdef const incidents_t* rows = <incidents_t*>log.view.buf
+    cdef int64_t i
+    for i in range(log.view.shape[0]):
+        if rows[i].failure.state == STRAY_LAG:
+            return first + i, rows[i].stray.time, rows[i].stray.lag, rows[i].stray.longest
+    return None
+
+
 def failed(incidents):
-    """For each run, whether a state turned NaN or infinite."""
+    """For each run, whether a state turned NaN or infinite, or a lag left its range."""
     cdef incidents_t row
     return incidents[:, &row.failure.step - <int64_t*>&row] >= 0

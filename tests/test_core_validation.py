@@ -152,7 +152,7 @@ def test_bad_weights_are_refused(present, taps, values):
 
 def test_a_worker_refuses_arrays_of_the_wrong_form(kernel):
     plan = Plan(kernel, **plan_arguments(times=[1.0, 2.0]))
-    good = {"values": np.empty((1, 3, 2)), "incidents": np.empty((3, 4), np.int64)}
+    good = {"values": np.empty((1, 3, 2)), "incidents": np.empty((3, INCIDENT_COLUMNS), np.int64)}
     good |= {"fastest": np.empty(3), "first": 0}
     for change in (
         {"first": 1},
@@ -160,8 +160,8 @@ def test_a_worker_refuses_arrays_of_the_wrong_form(kernel):
         {"values": np.empty((1, 3, 4))[..., ::2]},
         {"values": np.empty((1, 3, 2))[:, ::-1]},
         {"values": np.empty((1, 3, 2), np.float32)},
-        {"incidents": np.empty((2, 4), np.int64)},
-        {"incidents": np.empty((3, 4))},
+        {"incidents": np.empty((2, INCIDENT_COLUMNS), np.int64)},
+        {"incidents": np.empty((3, INCIDENT_COLUMNS))},
         {"incidents": np.empty((4, 3), np.int64).T},
         {"fastest": np.empty(2)},
         {"fastest": np.empty(3, ">f8")},
@@ -196,7 +196,7 @@ def test_later_changes_to_the_arguments_do_not_reach_the_engine(kernel):
 
 def test_one_worker_cannot_serve_two_threads(kernel):
     worker = Worker(Plan(kernel, **plan_arguments(last_step=10**12, parameters=[[0.0]])))
-    worker.assign(0, np.empty((1, 1, 1)), np.empty((1, 4), np.int64), np.empty(1))
+    worker.assign(0, np.empty((1, 1, 1)), np.empty((1, INCIDENT_COLUMNS), np.int64), np.empty(1))
     refused = threading.Event()
 
     def keep_working():
@@ -238,13 +238,31 @@ def test_random_programs_that_pass_the_checks_run_safely():
     assert accepted > 300
 
 
+def test_a_look_up_stays_within_its_ring_whatever_the_lag(kernel):
+    def looking(channel):
+        code, lag = sections(), (Bank.REGISTERS, 0)
+        step = Instruction(
+            "look_up", (Bank.RESULT, 0), [(Bank.STATE, 0), lag, lag], channel=channel
+        )
+        code[Section.NOISY] = encode([step, *decode(code[Section.RECORD])])
+        return Kernel(Program(code, **SIZES), kernel.lanes)
+
+    with pytest.raises(ValueError, match="channel"):
+        looking(1)
+    # One step of x' = x(t - lag), where the past is 1.
+    one_step = {"last_step": 1, "times": [0.01], "snapshot_step": 1}
+    for lag, expected in [(0.0, 1.01), (1.0, 1.01), (1e300, 1.01), (-3.0, np.nan), (np.nan,) * 2]:
+        found = run(Plan(looking(0), **plan_arguments(parameters=[[lag]], **one_step)))
+        np.testing.assert_allclose(found, expected)
+
+
 def test_awkward_values_in_any_argument_are_refused_or_harmless(kernel):
     outcomes = set()
     for name, usual in plan_arguments().items():
         for value in AWKWARD:
             for candidate in (
                 value,
-                np.full(np.shape(usual), value if value != [] else 0).tolist(),
+                np.full(np.array(usual, object).shape, value if value != [] else 0).tolist(),
             ):
                 try:
                     run(Plan(kernel, **plan_arguments(**{name: candidate})))

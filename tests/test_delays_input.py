@@ -77,8 +77,8 @@ def test_one_delay_a_group():
         (stats.pareto(1), "eip.*no finite mean.*Truncated"),
         (stats.zipf(1.5), "eip.*no finite mean"),
         (Mixture([3, stats.levy()], [9, 1]), "eip.*no finite mean"),
-        (lambda t: 10, "eip.*time-varying delays are not supported"),
-        (pm.forcing.Seasonal(10, 0.1), "eip.*time-varying delays are not supported"),
+        (lambda t: 10, "eip.*speed=.*longest="),
+        (pm.forcing.Seasonal(10, 0.1), "eip.*speed=.*longest="),
     ],
 )
 def test_refused_by_name(delay, message):

@@ -10,6 +10,7 @@ from malcore._layout.weights cimport weights_t
 
 cdef enum:
     MAX_LANES = 32
+    STRAY_LAG = -2  # in place of the state that failed
 
 ctypedef struct lanes_t:
     int64_t used  # lanes that hold a run; the rest repeat the last
@@ -44,6 +45,7 @@ ctypedef struct past_t:
     channel_t** summed  # those not read in place
     int64_t summed_count
     bint with_present[MAX_PHASES]  # whether any present value has weight
+    bint checks_lags  # not where the equations are only tried out
 
 ctypedef struct streams_t:
     uint32_t* words  # [stream][STREAM_WORDS][lane], but see streams_plan_t's `draw_group`
@@ -95,8 +97,13 @@ ctypedef struct scratch_t:
 ctypedef struct incident_t:
     int64_t step, state
 
+# A look-up's lag that lay outside [0, longest].
+ctypedef struct stray_t:
+    double time, lag, longest
+
 ctypedef struct incidents_t:
     incident_t negative, failure
+    stray_t stray  # if that was the failure
 
 # The caller's arrays, from some run on.
 ctypedef struct results_t:

@@ -11,13 +11,14 @@ cdef extern from "engine/instructions.h" nogil:
         OPCODE_SUM
         OPCODE_MATMUL
         OPCODE_SPARSE
+        OPCODE_LOOK_UP
     ctypedef struct place_t:
         int32_t bank, index
     ctypedef struct instruction_t:
         int32_t opcode
         place_t result
         place_t operands[MAX_OPERANDS]
-        int32_t count, operation, terms, indices, singles, columns, extent
+        int32_t count, operation, terms, channel, indices, singles, columns, extent
     ctypedef struct tables_t:
         const double* data
         const int64_t* starts

@@ -43,6 +43,7 @@ ctypedef struct channel_plan_t:
     int64_t width, first_entry  # among those of all channels
     int64_t capacity  # steps in the ring; LEAF divides it
     int64_t reach, window, tree_size  # the largest of any row's weights
+    int64_t lead  # steps before t0 from which other channels need its delayed term
     int64_t depth  # of the delayed terms nested in it
     int64_t hazard  # the state M for which it stores expression * exp(M), or -1
     int64_t hazards  # states from there on: one for all entries, or one each

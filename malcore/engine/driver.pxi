@@ -38,6 +38,7 @@ cdef void driver_start(block_t* block) noexcept nogil:
     """Make ready the runs in `block.lanes`."""
     cdef const plan_t* plan = block.plan
     block.finished = block.halted = False
+    block.past.checks_lags = True
     block.step = block.output.written = 0
     task_start(block)
     guard_start(block)

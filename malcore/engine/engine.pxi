@@ -10,8 +10,9 @@ from malcore._layout.lanes cimport LANES
 
 include "register.pxi"
 include "memory.pxi"
-include "kernel.pxi"
 include "ring.pxi"
+include "lookup.pxi"
+include "kernel.pxi"
 include "tree.pxi"
 include "delay.pxi"
 include "noise.pxi"

@@ -1,5 +1,5 @@
 # Filling the rings from the history: steps before t0, on which the states are given.
-# Uses: register, kernel, ring, tree, delay, rescaling.
+# Uses: register, ring, kernel, tree, delay, rescaling.
 
 from libc.stdint cimport int64_t
 
@@ -54,11 +54,14 @@ cdef void history_record(block_t* block) noexcept nogil:
     cdef const plan_t* plan = block.plan
     cdef double* state = block.scratch.history.state
     cdef int phase
+    cdef bint checks_lags = block.past.checks_lags
     register_copy(state, block.state.now, plan.size.states)
     if plan.past.has_hazards:
+        block.past.checks_lags = False
         for phase in range(plan.past.phases):
             history_load(block, phase)
             kernel_run(block, SECTION_STAGE, phase, state, block.scratch.history.rates[phase])
+        block.past.checks_lags = checks_lags
     for phase in range(plan.past.phases):
         history_load(block, phase)
         if plan.past.has_hazards and phase == PHASE_MIDDLE:
@@ -85,10 +88,13 @@ cdef void history_start(block_t* block) noexcept nogil:
     block.step = -max(plan.history.steps, 1)
     delay_seek(block)
     while deeper:
-        history_record(block)
         deeper = False
         for c in range(plan.size.channels):
             deeper |= plan.past.channels[c].depth > depth
+        # Until the last round, a lag may come from a ring that is not yet filled.
+        block.past.checks_lags = not deeper
+        history_record(block)
+        for c in range(plan.size.channels):
             if plan.past.channels[c].depth == depth:
                 channel = &block.past.channels[c]
                 ring_repeat_head(&channel.ring, plan.past.phases)

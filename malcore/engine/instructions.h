@@ -16,8 +16,9 @@ typedef struct {
  * TAKE    the entries that the `indices` name, of an array of `extent`.
  * SUM     along each row of `terms` entries.
  * MATMUL  a matrix with rows of `terms` entries, times one with rows of `columns`.
- * SPARSE  a matrix's entries, whose pattern the `indices` hold, times a vector of `extent`. */
-enum { OPCODE_EACH = 96, OPCODE_TAKE, OPCODE_SUM, OPCODE_MATMUL, OPCODE_SPARSE };
+ * SPARSE  a matrix's entries, whose pattern the `indices` hold, times a vector of `extent`.
+ * LOOK_UP a `channel`'s past, given its present value, a lag and the longest. `singles` as above. */
+enum { OPCODE_EACH = 96, OPCODE_TAKE, OPCODE_SUM, OPCODE_MATMUL, OPCODE_SPARSE, OPCODE_LOOK_UP };
 
 /* An operation with fewer operands repeats its last. */
 typedef struct {
@@ -25,7 +26,7 @@ typedef struct {
     place_t result, operands[MAX_OPERANDS];
     int32_t count; /* registers in the result */
     union {
-        int32_t operation, terms, indices; /* where they start in tables_t's */
+        int32_t operation, terms, channel, indices; /* where they start in tables_t's */
     };
     union {
         int32_t singles, columns, extent;

@@ -1,5 +1,5 @@
 # Evaluating the equations: a section of the program is run by the tape, natively, or in pieces.
-# Uses: register.
+# Uses: register, lookup.
 
 from libc.stdint cimport int64_t
 
@@ -24,13 +24,15 @@ from malcore._layout.plan cimport grid_t
 
 
 cdef extern from "engine/tape.h" nogil:
-    void tape_run(const instruction_t* code, int64_t count, double** banks, const tables_t* tables)
+    int64_t tape_run(
+        const instruction_t* code, int64_t count, double** banks, const tables_t* tables
+    )
 
 
 cdef void kernel_run_pieces(block_t* block, const section_t* section, int64_t shift) noexcept nogil:
     cdef double** banks = block.kernel.banks
     cdef const piece_t* piece
-    cdef int64_t i, c
+    cdef int64_t i, c, left
     if shift:
         banks = block.kernel.shifted_banks
         for i in range(BANK_PRESENT):
@@ -43,8 +45,13 @@ cdef void kernel_run_pieces(block_t* block, const section_t* section, int64_t sh
         piece = &section.pieces[i]
         if piece.native:
             piece.native(banks, 0)
-        else:
-            tape_run(piece.code, piece.count, banks, &block.plan.kernel.tables)
+            continue
+        left = piece.count
+        while left:
+            left = tape_run(piece.code + piece.count - left, left, banks, &block.plan.kernel.tables)
+            if left:
+                lookup_run(block, piece.code + piece.count - left, banks, shift // LANES)
+                left -= 1
 
 
 cdef inline void kernel_run(

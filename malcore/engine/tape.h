@@ -83,8 +83,9 @@ static inline void tape_powers(vec *result, const vec *x, const vec *y) {
         break;                                                                                    \
     }
 
-static void tape_run(const instruction_t *code, int64_t count, double *const *banks,
-                     const tables_t *tables) {
+/* Stops at a look-up, which is the caller's to do. Returns how many instructions are left. */
+static int64_t tape_run(const instruction_t *code, int64_t count, double *const *banks,
+                        const tables_t *tables) {
     for (; count > 0; count--, code++) switch (code->opcode) {
 #include "tape_cases.h"
         case OPCODE_EACH: loops_each(code, banks, tables); break;
@@ -92,8 +93,10 @@ static void tape_run(const instruction_t *code, int64_t count, double *const *ba
         case OPCODE_SUM:
         case OPCODE_MATMUL:
         case OPCODE_SPARSE: loops_combine(code, banks, tables); break;
+        case OPCODE_LOOK_UP: return count;
         default: __builtin_unreachable();
     }
+    return 0;
 }
 
 #endif

@@ -65,7 +65,9 @@ cdef void task_look(block_t* block) noexcept nogil:
     elif takes_snapshot and step < plan.snapshot.step:
         due = min(due, plan.snapshot.step)
     if step >= tasks.next_probe or (step == last and tasks.next_probe < INT64_MAX):
+        block.past.checks_lags = False
         probe_fastest_rate(block)
+        block.past.checks_lags = True
         # A dozen a run, at no round fraction of it, or all could fall in one season.
         tasks.next_probe = step + max(<int64_t>TASK_PROBE_SPACING, <int64_t>(last / 11.618))
     if plan.tasks.until >= 0 and not takes_snapshot:
@@ -75,7 +77,7 @@ cdef void task_look(block_t* block) noexcept nogil:
             output_write_rest(block)
     if plan.rescaling.every:
         due = min(due, task_next_multiple(step, plan.rescaling.every))
-    block.finished = due == step
+    block.finished = due == step or block.halted
     tasks.next_step = min(due, tasks.next_probe, task_next_jump(block))
 
 

@@ -55,7 +55,8 @@ class Weighted:
         self.by_factor = self._adjoint[evaluator.variables[evaluator.states :]] * expressions
 
     def factors(self, model: Model) -> Floats:
-        pairs = list(zip(transits_of(model, self.evaluator.delayed), self._exponents, strict=True))
+        transits = transits_of(model, self.evaluator.delayed, any_lag=not self._exponents.any())
+        pairs = list(zip(transits, self._exponents, strict=True))
         found = {
             (transit, z): transit.valid_at(z).transform(z) for transit, z in dict.fromkeys(pairs)
         }

@@ -1,6 +1,7 @@
 """A model's equations without noise, evaluated and linearised where the states are constant."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from pymal.analysis.evaluator import Evaluator
 from pymal.analysis.linear import Linear, Mask, linear_of
+from pymal.analysis.look_ups import LookUps
 from pymal.analysis.matrices import Matrix
 from pymal.analysis.progress import advance
 from pymal.analysis.transits import Transit, transit_of
@@ -135,7 +137,23 @@ class Drift:
 
     @cached_property
     def transits(self) -> tuple[Transit, ...]:
-        return transits_of(self.model, self.evaluator.delayed, self.time)
+        """A look-up has its longest lag here: only at a state is its lag known."""
+        return transits_of(self.model, self.evaluator.delayed, self.time, any_lag=True)
+
+    @cached_property
+    def look_ups(self) -> LookUps:
+        return LookUps(self.model, self.evaluator.delayed)
+
+    def _with_lags_at(self, state: Floats, linear: Linear) -> Linear:
+        if not self.look_ups:
+            return linear
+
+        def rests() -> bool:
+            return not self.varies and bool(self._at(state).imbalance.max() <= 1e-9)
+
+        above = np.where(self.infected & (state == 0), TRACE, state)
+        transits = self.look_ups.transits_at(linear.transits, above, self.time, rests)
+        return replace(linear, transits=transits)
 
     @cached_property
     def survival(self) -> Floats:
@@ -158,6 +176,10 @@ class Drift:
         return values
 
     def at(self, state: Floats) -> Point:
+        point = self._at(state)
+        return point._replace(linear=self._with_lags_at(state, point.linear))
+
+    def _at(self, state: Floats) -> Point:
         advance()
         values = self.values(state)
         slopes = self.evaluator.slopes(values, self.survival)
@@ -175,7 +197,8 @@ class Drift:
 
     def linearised(self, state: Floats, *, outbreak: bool = False) -> Linear:
         """The equations for small departures from the equilibrium `state`."""
-        return self._linear(self.from_above(self.values, state, outbreak=outbreak))
+        linear = self._linear(self.from_above(self.values, state, outbreak=outbreak))
+        return self._with_lags_at(state, linear)
 
     def from_above(
         self, values: Callable[[Floats], Floats], state: Floats, *, outbreak: bool = False
@@ -249,13 +272,19 @@ def _evaluator(system: System) -> Evaluator:
     return Evaluator(system.drift, len(system.rates))
 
 
-def transits_of(model: Model, terms: Sequence[DelayTerm], time: float = 0.0) -> tuple[Transit, ...]:
-    """Each term's delay, with the mortality that it has at `time`."""
+def transits_of(
+    model: Model, terms: Sequence[DelayTerm], time: float = 0.0, *, any_lag: bool = False
+) -> tuple[Transit, ...]:
+    """Each term's delay, with the mortality that it has at `time`.
+
+    A look-up is refused, unless `any_lag` will do for it.
+    """
     now = dict.fromkeys(graph.CLOCKS, graph.constant(time))
     found = {}
     for delay, mortality in dict.fromkeys(term.timing for term in terms):
         (steady,) = graph.substitute([mortality], now) if mortality.depends else [mortality]
-        found[delay, mortality] = transit_of(delay_of(model, delay), mortality_of(model, steady))
+        law = delay_of(model, graph.fixed_part(delay) if any_lag else delay)
+        found[delay, mortality] = transit_of(law, mortality_of(model, steady))
     return tuple(found[term.timing] for term in terms)
 
 

@@ -21,12 +21,19 @@ TAIL_MASS = 1e-12
 
 HEAVY_TAIL_REMEDY = "Cut its tail at a plausible longest delay: pm.delays.Truncated(delay, high)."
 
+VARYING_DELAY_REMEDY = (
+    "There are two kinds of time-varying delays. For individuals who wait, write "
+    "pm.transition(after=, speed=) and let the speed vary. To look up a past value, write "
+    "pm.delayed(u, lag, longest=), which does not conserve individuals if u is a flow."
+)
+
 
 def refuse_time_varying(name: str, value: Any) -> None:
     if callable(value) or isinstance(value, Component):
         raise InputTypeError(
-            f"{name} = {value!r} is a forcing or a function, but time-varying delays are not "
-            "supported. Give a number, or a distribution such as pm.delays.Gamma(mean=, sd=)."
+            f"{name} = {value!r} is a forcing or a function, but this takes a number, or a "
+            f"distribution such as pm.delays.Gamma(mean=, sd=). {VARYING_DELAY_REMEDY} Declare "
+            "such a speed or lag as a float."
         )
 
 

@@ -182,7 +182,7 @@ def _lags(system: System, rows: Rows, watched: Mapping[int, float]) -> Floats:
     longest: dict[Node, Any] = {node: 0.0 for node in states if is_watched(node.index, node)}
     for node in graph.ordered(roots):
         if carried := [longest[arg] for arg in node.args if arg in longest]:
-            lag = reach(node.delay) if graph.is_delayed(node) else 0.0
+            lag = reach(graph.fixed_part(node.delay)) if graph.is_delayed(node) else 0.0
             longest[node] = functools.reduce(np.maximum, carried) + lag
     lags: Floats = functools.reduce(
         np.maximum, (longest.get(root, 0.0) for root in roots), np.zeros(rows.count)

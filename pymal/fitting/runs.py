@@ -25,6 +25,7 @@ from pymal.simulation.plan import Job, prepare
 from pymal.simulation.request import History, Request
 from pymal.simulation.scheduler import execute
 from pymal.simulation.surplus import warn_of_surplus
+from pymal.symbolic import graph
 from pymal.transforms.counting import COUNT_STATES, Counter, Flow, flow_name
 from pymal.transforms.schedule import Schedule
 
@@ -164,7 +165,7 @@ class Runs:
         steps = np.zeros(len(next(iter(vary.values()), [0])))
         with contextlib.suppress(*INVALID):
             job = self._job(spans, {n: c[:1] for n, c in vary.items()}, _for_trials(self.history))
-            delays = job.system.delays
+            delays = list(map(graph.fixed_part, job.system.delays))
             for row in range(len(steps) if delays else 0):
                 with contextlib.suppress(*INVALID):
                     model = self.model.replace(**{name: c[row] for name, c in own.items()})

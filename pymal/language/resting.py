@@ -51,6 +51,10 @@ def at_rest(
     def survival(term: DelayTerm, values: Valuation) -> Any:
         (loss,) = values([term.mortality])
         discount = loss + growth if term.expression is _VARYING else loss
+        if graph.is_varying_lag(term.delay):
+            # At trial states the lag may be anything, so it only marks the term.
+            (lag,) = values([graph.spread(term.delay.lag, term.size)])
+            return np.exp(-np.sign(growth) * (2 + np.arctan(lag)))
         law = delay_of(model, term.delay)
         if term.size == 1:
             return law.laplace(discount)

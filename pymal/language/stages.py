@@ -422,6 +422,9 @@ def _form(amount: Node) -> _Form:
 
 def _undelayed(part: Summand, loss: Node) -> tuple[Summand, _Wait] | None:
     """The flow that, delayed with the mortality `loss`, gives `part`."""
+    # What a look-up gives is not what went in: nobody waits in it.
+    if any(graph.is_delayed(n) and graph.is_varying_lag(n.delay) for n in _surface(part.node)):
+        return None
     if graph.is_delayed(part.amount) and not part.factor.depends & graph.ON_ANY_TIME:
         factor, expression = part.factor, part.amount.expression
         delay, mortality = part.amount.timing

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from pymal.delays import as_distribution
+from pymal.delays.base import VARYING_DELAY_REMEDY
 from pymal.errors import InputError, ModelError
 from pymal.parameters.address import parse
-from pymal.parameters.component import walk
+from pymal.parameters.component import Component, walk
 from pymal.symbolic import graph
 from pymal.symbolic.graph import Node
 from pymal.symbolic.notes import note
@@ -20,19 +21,26 @@ class Marks(tuple[Node, ...]):
     """The nodes that one call of `flow` made."""
 
 
-def delayed(expression: Any, delay: Any, mortality: Any = 0) -> Any:
-    """E[exp(-mortality T) expression(t - T)], for a constant or random delay T.
+def delayed(expression: Any, delay: Any, mortality: Any = 0, *, longest: Any = None) -> Any:
+    """E[exp(-mortality T) expression(t - T)], for a constant, random or varying delay T.
 
     Parameters
     ----------
     expression
         Anything built from states, parameters, time and other delayed terms, but not noise.
     delay
-        A number, a distribution, a parameter that holds one, or a vector with one a group.
+        A number, a distribution, a parameter that holds one, or a vector with one a group. With
+        `longest`, any expression of parameters, time, states and delayed terms.
     mortality
         The rate of loss while waiting. If it varies in time, the survival is exp(-its integral
         from t - T to t).
+    longest
+        For a lag that varies, the most that it can be. A run stops if the lag leaves
+        [0, `longest`]. The term is then a look-up, which does not conserve a flow and takes no
+        `mortality`: for individuals who wait, use `transition`.
     """
+    if longest is not None:
+        return _look_up(expression, delay, mortality, longest)
     (inner, lag, loss), shape = broadcast(expression, as_delay(delay), mortality)
     inner, lag, loss = _checked(inner, graph.single(lag), loss)
     return Symbol(delayed_node(inner, lag, loss, math.prod(shape)), shape)
@@ -57,6 +65,37 @@ def law_groups(delay: Node) -> list[tuple[Node, list[int]]]:
     for index in range(delay.size):
         groups.setdefault(graph.entry(delay, index), []).append(index)
     return list(groups.items())
+
+
+def _look_up(expression: Any, lag: Any, mortality: Any, longest: Any) -> Symbol:
+    if not graph.is_zero(as_symbol(mortality).node):
+        raise ModelError(
+            "pm.delayed got both mortality= and longest=, but a look-up follows no individuals. "
+            "For those who wait and may die, use pm.transition(after=, speed=). For a plain "
+            "discount, multiply by np.exp(-mortality * lag)."
+        )
+    for name, value in (("lag", lag), ("longest", longest)):
+        if isinstance(value, Component) or callable(value) or hasattr(value, "cdf"):
+            raise ModelError(
+                f"pm.delayed got {name} = {value!r}, but with longest= it takes numbers or "
+                "expressions. Call a forcing or a function, as in lag(t); leave longest= out for "
+                "a distribution."
+            )
+    (inner, back, limit), shape = broadcast(expression, lag, longest)
+    limit = plainly(limit, ~0)
+    if limit.depends:
+        raise ModelError(
+            f"pm.delayed got a longest={_built_from(limit)} that changes during the run: give a "
+            "number, or a parameter that no forcing or event changes."
+        )
+    if graph.is_constant(limit):
+        _check_constant("longest", limit)
+    # The lag is checked as an expression is: it may hold anything but noise.
+    inner, back = (_checked(node, graph.ZERO, graph.ZERO)[0] for node in (inner, back))
+    if not (size := math.prod(shape)):
+        return Symbol(graph.EMPTY, shape)
+    term = graph.delayed(inner, graph.varying_lag(back, limit), graph.ZERO)
+    return Symbol(graph.spread(term, size), shape)
 
 
 def _is_computed(node: Node) -> bool:
@@ -107,22 +146,29 @@ def _checked(expression: Node, delay: Node, mortality: Node) -> tuple[Node, Node
         )
     for name, node in (("delay", delay), ("mortality", mortality)):
         for part in filter(graph.is_constant, graph.ordered([node], _is_computed)):
-            values = np.atleast_1d(graph.constant_value(part))
-            if len(wrong := values[~((values >= 0) & (values < np.inf))]) and node.op != "take":
-                raise InputError(
-                    f"pm.delayed got {name} = {float(wrong[0])!r}: give a finite value that is not "
-                    "negative."
-                )
+            if node.op != "take":
+                _check_constant(name, part)
     return expression, delay, mortality
+
+
+def _check_constant(name: str, constant: Node) -> None:
+    values = np.atleast_1d(graph.constant_value(constant))
+    if len(wrong := values[~((values >= 0) & (values < np.inf))]):
+        raise InputError(
+            f"pm.delayed got {name} = {float(wrong[0])!r}: give a finite value that is not "
+            "negative."
+        )
+
+
+def _built_from(node: Node) -> str:
+    source = ", ".join(dict.fromkeys(parse(name).root for name in graph.parameter_names([node])))
+    return f" built from {source}" if source else ""
 
 
 def time_varying_delay(delay: Node) -> ModelError:
     """The refusal of a delay that changes during a run."""
-    names = graph.parameter_names([delay])
-    source = ", ".join(dict.fromkeys(parse(name).root for name in names))
     return ModelError(
-        f"The delay{f' built from {source}' if source else ''} varies with time or the state, and "
-        "time-varying delays are not supported. Give a constant or a distribution."
+        f"The delay{_built_from(delay)} varies with time or the state. {VARYING_DELAY_REMEDY}"
     )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from pymal.delays import Distribution, as_distribution
 from pymal.delays.inside import Inside
 from pymal.delays.paced import Paced
-from pymal.errors import InputError, ModelError
+from pymal.errors import AnalysisError, InputError, ModelError
 from pymal.parameters import Component, lookup
 from pymal.symbolic import graph
 from pymal.symbolic.calculus import Valuation
@@ -51,6 +51,12 @@ def describe(node: Node, role: str) -> str:
 
 def delay_of(model: Component, delay: Node) -> Distribution:
     """The distribution that the `delay` of a delayed term has in `model`."""
+    if graph.is_varying_lag(delay):
+        raise AnalysisError(
+            f"{type(model).__name__} looks back by a lag that varies, in pm.delayed(..., "
+            f"longest=) with {describe(delay.lag, 'lag')}, and this analysis cannot follow such a "
+            "lag. Give a constant delay without longest=, or simulate the model."
+        )
     if graph.is_law(delay):
         template: Distribution = delay.template
         if isinstance(template, Inside):

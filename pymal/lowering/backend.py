@@ -120,6 +120,8 @@ def _instruction_cost(
 ) -> tuple[float, float]:
     """The seconds that compiling would save, and those that would remain."""
     form, size = instruction.form, instruction.size
+    if instruction.name == "look_up":
+        return 0.0, 1e-8 + 5e-9 * size * lanes
     if form == "combining":
         terms = size * instruction.terms
         if instruction.name == "sparse_product":

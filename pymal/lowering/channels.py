@@ -25,6 +25,7 @@ class Channel(NamedTuple):
         Where it begins, if all the terms are laid end to end.
     delay, mortality
         Expressions of parameters. A mortality that varies in time is read at `BASELINE_TIME`.
+        The delay of a look-up is its longest lag.
     hazard
         In that case, the first added state M, which integrates the rest of the mortality, with one
         for each of its entries; otherwise -1.
@@ -75,6 +76,9 @@ class Wiring:
                 return None
             c = number[node]
             channel = self.channels[c]
+            if graph.is_varying_lag(node.delay):
+                stored[c] = args[0]
+                return graph.look_up(c, args[0], *graph.single(args[1]).args)
             # A constant delay's survival stays out of its weights, so that rows of `vary` that
             # differ in mortality share them. A density's is in its weights, and its lag here is 0.
             lag = graph.parameter(POINT_LAG, c) if channel.delay.size == 1 else channel.delay
@@ -102,6 +106,13 @@ def _present_weights(channel: Channel) -> Node:
     return graph.take(graph.port(bank, first, int(picks[-1]) + 1), picks)
 
 
+def _read_by(roots: list[Node]) -> list[Node]:
+    """The nodes that are evaluated with `roots`. Those include the lags of their look-ups."""
+    read = graph.ordered(roots, graph.is_delayed)
+    lags = [n.delay for n in read if graph.is_delayed(n) and graph.is_varying_lag(n.delay)]
+    return list(dict.fromkeys(read + _read_by(lags))) if lags else read
+
+
 def _unmarked(node: Node) -> Node:
     return graph.rewrite([node], lambda n, args: args[0] if n.op in graph.MARKS else None)[0]
 
@@ -114,7 +125,8 @@ def wire(system: System) -> Wiring:
     states = system.size
     for term, first_entry in zip(terms, graph.starts(terms), strict=True):
         mortality = term.mortality
-        read = graph.ordered([term.expression, mortality], graph.is_delayed)
+        read = _read_by([term.expression, mortality])
+        delay = graph.fixed_part(term.delay)
         hazard = -1
         if mortality.depends:
             (baseline,) = graph.substitute([mortality], dict.fromkeys(graph.CLOCKS, BASELINE_TIME))
@@ -126,7 +138,7 @@ def wire(system: System) -> Wiring:
             Channel(
                 term,
                 first_entry,
-                term.delay if term.delay.size == 1 else _unmarked(term.delay),
+                delay if delay is term.delay and delay.size == 1 else _unmarked(delay),
                 _unmarked(mortality),
                 hazard,
                 inner=tuple(number[node] for node in read if graph.is_delayed(node)),

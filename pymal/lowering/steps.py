@@ -88,7 +88,7 @@ def steps_for(assignments: Assignments, known: Mapping[Node, Place]) -> list[Ste
         else:
             loop = (-depths[node], _loop_size(node, op))
             step = Step(op, spans[node], list(map(span_of, args)), loop)
-            steps.append(_with_details(step, node) if node.shaped else step)
+            steps.append(_with_details(step, node) if node.shaped or op == "look_up" else step)
     for place, node in assignments:
         deliver(node, Span(*place, node.size), -1 if node in alone else 0)
     return sorted(steps, key=lambda step: step.loop)
@@ -174,4 +174,5 @@ def _with_details(step: Step, node: Node) -> Step:
             pattern = np.concatenate([indptr.array, indices.array])
             return step._replace(details={"extent": columns}, indices=pattern)
     singles = sum(1 << k for k, operand in enumerate(step.operands) if operand.size < node.size)
-    return step._replace(details={"singles": singles})
+    channel = {"channel": node.value} if step.op == "look_up" else {}
+    return step._replace(details={"singles": singles, **channel})

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from malcore.worker import survey
+from malcore.worker import stray_lag, survey
 from pymal.errors import NegativeStateWarning, SimulationError, StepSizeWarning, warn
 from pymal.language.noise import noise_part
 from pymal.parameters.fields import Floats
@@ -22,6 +22,15 @@ class Incident(NamedTuple):
     state: int
 
 
+class StrayLag(NamedTuple):
+    """A look-up's lag that left its range."""
+
+    run: int
+    time: float
+    lag: float
+    longest: float
+
+
 class Findings(NamedTuple):
     """The incidents of some runs, in a form that adds up over batches."""
 
@@ -30,13 +39,16 @@ class Findings(NamedTuple):
     negative: Incident | None = None
     failure: Incident | None = None
     fastest: float = 0.0
+    stray: StrayLag | None = None
 
     @classmethod
     def of(cls, batch: Batch) -> "Findings":
         count, negative, failure, fastest = survey(batch.first, batch.incidents, batch.fastest)
         first_negative = Incident(*negative) if negative else None
         first_failure = Incident(*failure) if failure else None
-        return cls(len(batch.fastest), count, first_negative, first_failure, fastest)
+        stray = stray_lag(batch.first, batch.incidents) if failure else None
+        first_stray = StrayLag(*stray) if stray else None
+        return cls(len(batch.fastest), count, first_negative, first_failure, fastest, first_stray)
 
     def merged(self, other: "Findings") -> "Findings":
         return Findings(
@@ -45,6 +57,7 @@ class Findings(NamedTuple):
             min(filter(None, (self.negative, other.negative)), default=None),
             min(filter(None, (self.failure, other.failure)), default=None),
             max(self.fastest, other.fastest),
+            min(filter(None, (self.stray, other.stray)), default=None),
         )
 
 
@@ -54,6 +67,8 @@ def raise_if_halted(job: Job, found: Findings) -> None:
             f"{_name(job, found.negative)} went negative {_where(job, found.negative)}. "
             f"{_cause(job, found, found.negative)}"
         )
+    if found.failure and found.stray and found.stray.run == found.failure.run:
+        raise SimulationError(_stray_message(job, found.failure, found.stray))
     if found.failure:
         step = rate_advice(job, found.fastest) or "Try a smaller dt."
         advice = (
@@ -91,9 +106,24 @@ def _name(job: Job, incident: Incident) -> str:
     return "A delayed term's mortality"
 
 
-def _where(job: Job, incident: Incident) -> str:
+def _stray_message(job: Job, incident: Incident, stray: StrayLag) -> str:
+    if stray.lag < 0:
+        remedy = "A look-up cannot see the future: bound the lag, as with np.maximum(lag, 0)."
+    elif stray.lag < float("inf"):
+        remedy = "Give a larger longest=, or bound the lag."
+    else:
+        remedy = "Look for a division by zero, a log or root of a negative, or unbounded growth."
+    if stray.time < job.grid.t0:
+        remedy += " Inside another delayed term, a lag is needed over the history too."
+    return (
+        f"The lag of a pm.delayed is {stray.lag:.13g} {_where(job, incident, stray.time)}, outside "
+        f"[0, longest = {stray.longest:.13g}]. {remedy} If it should stay inside, try a smaller dt."
+    )
+
+
+def _where(job: Job, incident: Incident, time: float | None = None) -> str:
     row, position = divmod(incident.run, job.paths_a_row)
-    text = f"at t = {job.grid.time(incident.step):.10g}"
+    text = f"at t = {job.grid.time(incident.step) if time is None else time:.10g}"
     if job.paths or job.noises:
         text += f" on path {job.paths[position] if job.paths else 0}"
     if job.noises:

@@ -96,7 +96,8 @@ def _roots(system: System) -> dict[Node, bool]:
     """The drivers, which may be arrays, and whether each is delayed."""
     system = system.scalar if system.small else system
     nodes = graph.ordered(system.drift, of_time_alone)
-    in_delays = set(timed_parts(filter(graph.is_delayed, nodes)))
+    terms = filter(graph.is_delayed, nodes)
+    in_delays = set(timed_parts(n for term in terms for n in (term.expression, term.mortality)))
     roots: dict[Node, bool] = {}
     divisors = {n.args[1] for n in nodes if n.op == "divide" and not of_time_alone(n)}
     for node in system.timed_parts:

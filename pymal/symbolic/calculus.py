@@ -149,10 +149,10 @@ def differentiate(roots: Iterable[Node], direction: Mapping[Node, Node]) -> list
     """
     roots = list(roots)
     rate: dict[Node, Node] = {}
-    for node in graph.ordered(roots, lambda node: node in direction or node.op == "law"):
+    for node in graph.ordered(roots, lambda n: n in direction or n.op in ("law", "lag")):
         if node in direction:
             rate[node] = direction[node]
-        elif node.op == "law" or all(rate[arg] is ZERO for arg in node.args):
+        elif node.op in ("law", "lag") or all(rate[arg] is ZERO for arg in node.args):
             rate[node] = ZERO
         elif node.op in ("delayed", "infection"):
             rate[node] = graph.rebuild(node, (rate[node.args[0]], *node.args[1:]))

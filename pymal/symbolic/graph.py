@@ -14,6 +14,8 @@ A node is flat: it has a `size`, which is 1 for a scalar, and no shape.
 ``"delayed"``           expression, delay, mortality None
 ``"finished"``          none                         first index of a timed state
 ``"law"``               its symbolic parameters      (distribution, their dotted names)
+``"lag"``               a look-up's lag, its longest None
+``"look_up"``           present value, lag, longest  the core's channel, once lowered
 ``"infection"``         expression                   None
 ``"flow"``              expression                   a `FlowLabel`
 ``"port"``              none                         (bank, index) in the core, once lowered
@@ -195,6 +197,20 @@ class Law(Node):
         return dict(zip(self.value[1], self.args, strict=True))
 
 
+class VaryingLag(Node):
+    """The delay of a look-up: any expression `lag`, up to `longest`, which parameters decide."""
+
+    __slots__ = ()
+
+    @property
+    def lag(self) -> Node:
+        return self.args[0]
+
+    @property
+    def longest(self) -> Node:
+        return self.args[1]
+
+
 class Join(Node):
     """Its operands, end to end."""
 
@@ -224,6 +240,7 @@ _CLASSES: dict[str, type[Node]] = {
     "state": StateEntry,
     "finished": Finished,
     "law": Law,
+    "lag": VaryingLag,
     "join": Join,
 }
 
@@ -338,6 +355,15 @@ def delayed(expression: Node, delay: Node, mortality: Node) -> Node:
     inner = _common_size(args)
     term = _intern("delayed", (spread(args[0], inner), *args[1:]), None, ON_PAST, inner)
     return spread(term, size)
+
+
+def varying_lag(lag: Node, longest: Node) -> Node:
+    args = single(lag), single(longest)
+    return _intern("lag", args, size=_common_size(args))
+
+
+def look_up(channel: int, present: Node, lag: Node, longest: Node) -> Node:
+    return _intern("look_up", (present, lag, longest), channel, ON_PAST, present.size)
 
 
 def infection(expression: Node) -> Node:
@@ -714,6 +740,15 @@ def is_law(node: Node) -> TypeGuard[Law]:
     return type(node) is Law
 
 
+def is_varying_lag(node: Node) -> TypeGuard[VaryingLag]:
+    return type(node) is VaryingLag
+
+
+def fixed_part(delay: Node) -> Node:
+    """What says how far back a delayed term may look: its `delay`, or a look-up's longest lag."""
+    return delay.longest if is_varying_lag(delay) else delay
+
+
 def is_constant(node: Node) -> bool:
     return node.op == "constant"
 
@@ -749,6 +784,8 @@ def rebuild(node: Node, args: Sequence[Node]) -> Node:
         return spread(apply(node.op, *args), node.size)
     if node.op == "delayed":
         return spread(delayed(*args), node.size)
+    if node.op == "lag":
+        return spread(varying_lag(*args), node.size)
     args = [spread(new, old.size) for new, old in zip(args, node.args, strict=True)]
     match node.op:
         case "infection":

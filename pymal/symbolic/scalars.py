@@ -133,6 +133,8 @@ def _entry(node: Node, i: int, reads: list[Node]) -> Node:
 def _builder(op: str) -> Callable[..., Node]:
     if op == "delayed":
         return graph.delayed
+    if op == "lag":
+        return graph.varying_lag
     return graph.infection if op == "infection" else partial(graph.apply, op)
 
 

@@ -11,7 +11,8 @@ MEETINGS = ("less", "less_equal", "equal", "not_equal", "minimum", "maximum")
 
 
 def of_time_alone(node: Node) -> bool:
-    return bool(node.depends) and not node.depends & ~graph.ON_ANY_TIME
+    timed = bool(node.depends) and not node.depends & ~graph.ON_ANY_TIME
+    return timed and not graph.is_varying_lag(node)
 
 
 def timed_parts(roots: Iterable[Node]) -> list[Node]:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymal.caching import kept_by_arguments
+from pymal.delays.base import VARYING_DELAY_REMEDY
 from pymal.errors import InputError, InputTypeError, ModelError, collecting_warnings, warn
 from pymal.language.axes import check_fit, declared_axes, shape_of
 from pymal.language.model import Model
@@ -228,11 +229,11 @@ def _check_keeps_waits(system: System, name: str) -> None:
 def _check_changeable(system: System, model: Model, address: Address) -> None:
     name = address.path
     value = lookup(model, name)
-    for delay in graph.parameter_names(system.delays):
+    for delay in graph.parameter_names(map(graph.fixed_part, system.delays)):
         if overlap(name, delay):
             raise InputError(
-                f"An event changes {name}, which sets a delay, and time-varying delays are not "
-                "supported. Make one run for each delay."
+                f"An event changes {name}, which sets a delay or a longest lag, and those are "
+                f"fixed for a run. {VARYING_DELAY_REMEDY}"
             )
     stands_for_number = isinstance(value, Component | tuple) and isinstance(
         symbolic(value, name), Symbol

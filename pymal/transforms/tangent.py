@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymal.errors import AnalysisError
 from pymal.language.system import Jump, Rescaling, System
 from pymal.parameters.fields import Floats
 from pymal.symbolic import graph
@@ -45,6 +46,11 @@ def with_perturbation(
     that of other equations, `linearised`, with the same solution.
     """
     system, size = system.scalar, system.size
+    if any(map(graph.is_varying_lag, system.delays)):
+        raise AnalysisError(
+            "A perturbation cannot be followed through a lag that varies, as in pm.delayed(..., "
+            "longest=). Give a constant delay without longest=, or use pm.fit_extinction_rate."
+        )
     linear = tangent_of(
         system, [(linearised or system).scalar.rates[i] for i in perturbed], perturbed
     )

@@ -64,6 +64,7 @@ def conserved(drift: Drift, near: Floats, rows: Indices | None = None) -> Conser
     from scipy.sparse import csr_array
 
     if (found := separate_totals(drift, points, rows)) is not None:
+        drift.look_ups.require_nobody_waiting(found[2])
         return Conserved(*found)
     what = (
         f"{drift.title} has running totals, which belong in outputs or pm.flow, or conserved "
@@ -110,6 +111,7 @@ def _of_arrays(drift: Drift, points: list[Point], rows: Indices | None) -> Conse
     basis = np.linalg.solve(basis[:, rows], basis)
     weights = np.where(np.abs(basis) > 1e-11, basis, 0.0) / by_row * by_row[rows, None]
     waiting = [_waiting(point, weights) for point in points]
+    drift.look_ups.require_nobody_waiting(np.vstack(waiting))
     if drift.timed.any():
         # A stage's equation is no rate, so it adds to a total only by way of those who wait.
         weights = np.where(drift.timed, 0.0, weights)
