@@ -19,6 +19,10 @@ import pymal as pm
 class Chain(pm.Model):
     states = ("x",)
     depth: int = 1
+    groups: int = 1
+
+    def sizes(self) -> dict[str, int]:
+        return {"x": self.groups} if self.groups > 1 else {}
 
     def equations(self, t: Any, state: pm.State) -> dict[str, Any]:
         term = state.x
@@ -31,7 +35,7 @@ def _run(what: str, size: int) -> None:
     model, end, history = seirs("case_a"), 1000.0, HISTORY
     options: dict[str, Any] = {"dt": 0.1, "t_eval": [0.0]}
     if what == "states":
-        model, history = Chain(), {"x": np.ones(size)}
+        model, history = Chain(groups=size), {"x": 1.0}
     elif what == "operations, in one chain":
         model, history = Chain(depth=size // 2), {"x": 1.0}
     elif what == "weights":

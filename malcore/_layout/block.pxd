@@ -38,6 +38,7 @@ ctypedef struct channel_t:
     const weights_t* weights  # the first lane's
     bint mixed  # the lanes or the entries have different weights
     bint in_place  # a lag of whole steps, which is read from the ring and needs no sum
+    bint parabola  # each phase's sum reads the three cells of one slot
 
 ctypedef struct past_t:
     channel_t* channels

@@ -48,6 +48,20 @@ cdef void delay_load_present(block_t* block, int64_t c, int lane) noexcept nogil
             block.past.with_present[phase] |= weight != 0.0
 
 
+cdef bint delay_is_parabola(const weights_t* weights, int phases) noexcept nogil:
+    """Whether each phase reads the three cells of one slot, as for one lag between grid points."""
+    cdef taps_t taps
+    cdef int phase, i
+    for phase in range(phases):
+        taps = weights.taps[phase]
+        if phases != MAX_PHASES or taps.count != phases or taps.items[0].back % phases:
+            return False
+        for i in range(phases):
+            if taps.items[i].back != taps.items[0].back - i:
+                return False
+    return weights.tree.levels == 0
+
+
 cdef void delay_choose_weights(block_t* block) noexcept nogil:
     cdef past_t* past = &block.past
     cdef channel_t* channel
@@ -64,6 +78,9 @@ cdef void delay_choose_weights(block_t* block) noexcept nogil:
             channel.mixed |= delay_weights(block, c, lane) != channel.weights
             delay_load_present(block, c, lane)
         channel.in_place = channel.weights.whole_steps != 0 and not channel.mixed
+        channel.parabola = channel.width == 1 and not channel.mixed and delay_is_parabola(
+            channel.weights, block.plan.past.phases
+        )
         if not channel.in_place:
             past.summed[past.summed_count] = channel
             past.summed_count += 1
@@ -121,6 +138,19 @@ cdef void delay_sum_shared(const block_t* block, channel_t* channel, int phase) 
             total[v] = vec_fma(vec_splat(taps.items[i].weight), source[v], total[v])
     for v in range(VECS):
         (<vec*>channel.sums)[phase * VECS + v] = total[v]
+
+
+cdef inline void delay_sum_parabola(channel_t* channel, int phase) noexcept nogil:
+    """As `delay_sum_shared`, with one look for the end of the ring."""
+    cdef const tap_t* taps = channel.weights.taps[phase].items
+    cdef const vec* source = <vec*>ring_before_head(&channel.ring, taps.back * LANES)
+    cdef vec total
+    cdef int v, i
+    for v in range(VECS):
+        total = vec_splat(0.0)
+        for i in range(MAX_PHASES):
+            total = vec_fma(vec_splat(taps[i].weight), source[i * VECS + v], total)
+        (<vec*>channel.sums)[phase * VECS + v] = total
 
 
 cdef void delay_sum_mixed(const block_t* block, channel_t* channel, int phase) noexcept nogil:
@@ -198,7 +228,9 @@ cdef inline void delay_sum(block_t* block, int phase) noexcept nogil:
     cdef int64_t i
     for i in range(block.past.summed_count):
         channel = block.past.summed[i]
-        if channel.width > 1:
+        if channel.parabola:
+            delay_sum_parabola(channel, phase)
+        elif channel.width > 1:
             DELAY_ARRAY_SUMS[channel.mixed](block, channel, phase)
         elif channel.mixed:
             delay_sum_mixed(block, channel, phase)

@@ -93,7 +93,7 @@ def stages_of(
     one by one, only a sample and the `suspects` are.
     """
     system = system.scalar if system.small else system
-    readings = _of_infected(system, suspects)
+    readings = readings_of_infected(system, suspects)
     if uninfected:
         readings = readings + _of_uninfected(system)
     if not readings:
@@ -179,7 +179,7 @@ def _waits_allow(
 
 
 @kept_by_arguments(4)
-def _of_infected(system: System, suspects: tuple[int, ...]) -> list[Stage]:
+def readings_of_infected(system: System, suspects: tuple[int, ...]) -> list[Stage]:
     return _of_states(system, system.infected, suspects)
 
 
@@ -217,7 +217,7 @@ def is_sampled(system: System) -> bool:
     """Whether `stages_of` may leave out stages that are not among its suspects."""
     return (
         not system.small
-        and any(s.content.size == 1 for s in _of_infected(system, ()))
+        and any(s.content.size == 1 for s in readings_of_infected(system, ()))
         and len(system.infected) > _MOST_READ_SINGLY
     )
 

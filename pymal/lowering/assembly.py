@@ -57,6 +57,8 @@ def assemble(
     assignments: Assignments, known: Mapping[Node, Place], first_scratch: int, table: IndexTable
 ) -> tuple[Code, int]:
     """Code that puts each node in its place, and the number of registers that it needs."""
+    if not assignments:
+        return encode([]), first_scratch
     steps = steps_for(assignments, known)
     registers = Registers(first_scratch)
     starts = _allocate(steps, registers)

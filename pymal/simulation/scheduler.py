@@ -98,7 +98,8 @@ def execute(
     If an incident halts the work, the values are incomplete. `progress` is called in this thread.
     """
     count = job.plan.runs - first if count is None else count
-    threads = thread_count(job, count, workers)
+    alone = count == 1 and (workers is None or (type(workers) is int and workers > 0))
+    threads = 1 if alone else thread_count(job, count, workers)
     batch = new_batch(job, first, count, snapshots=snapshots)
     if threads == 1:
         _step(job, Worker(job.plan), batch, restored, progress)

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymal.caching import kept_by_arguments
+from pymal.caching import kept, kept_by_arguments
 from pymal.errors import InputError, collecting_warnings, warn
-from pymal.language.stages import Stage, is_sampled, stages_of
+from pymal.language.stages import Stage, is_sampled, readings_of_infected, stages_of
 from pymal.language.system import System, lay_out
 from pymal.simulation.plan import Job, prepare
 from pymal.simulation.request import Resumed
@@ -20,9 +20,9 @@ _COMPARED = "states and contents"
 
 def warn_of_surplus(job: Job) -> None:
     """Compare each infected stage at t0 with what the history has put into it."""
-    if isinstance(job.request.history, Resumed) or not (
-        stages := stages_of(job.traced, job.rows.model, suspects=_suspects(job))
-    ):
+    if not _may_have_stages(job.traced) or isinstance(job.request.history, Resumed):
+        return
+    if not (stages := stages_of(job.traced, job.rows.model, suspects=_suspects(job))):
         return
     grid, showing = job.grid, _showing_contents(job.traced, tuple(stages.values()))
     request = job.request.over(min(grid.t0 + grid.dt, grid.t1), grid.dt)._replace(
@@ -57,6 +57,11 @@ def warn_of_surplus(job: Job) -> None:
             f"history has put {content[k, row]:.6g} into it. {effect}. Give the first cases a "
             f"past in the history, and with initial= start {name} at what that past puts into it."
         )
+
+
+@kept
+def _may_have_stages(system: System) -> bool:
+    return not system.small or bool(readings_of_infected(system.scalar, ()))
 
 
 def _suspects(job: Job) -> tuple[int, ...]:

@@ -604,6 +604,9 @@ def broadcast(*operands: Any) -> tuple[list[Node], Shape]:
     """The nodes of `operands`, each of size 1 or broadcast as NumPy does, and the common shape."""
     symbols = list(map(as_symbol, operands))
     shapes = {symbol.shape for symbol in symbols} - {()}
+    if not shapes:
+        check_size(1)
+        return [symbol.node for symbol in symbols], ()
     try:
         shape = np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
     except ValueError:
