@@ -24,6 +24,7 @@ from pymal.parameters import as_numbers
 from pymal.parameters.fields import Floats
 from pymal.symbolic import graph
 from pymal.symbolic.graph import DelayTerm
+from pymal.symbolic.scalars import uncollected
 
 
 class Point(NamedTuple):
@@ -62,6 +63,7 @@ class Drift:
         What is evaluated: `system`, with each stage given by its content.
     """
 
+    @uncollected()
     def __init__(
         self, model: Model, system: System, stages: Mapping[int, Stage] | None = None
     ) -> None:

@@ -15,6 +15,7 @@ from pymal.language.values import describe
 from pymal.parameters.fields import Floats
 from pymal.symbolic import graph
 from pymal.symbolic.graph import Node
+from pymal.symbolic.scalars import uncollected
 from pymal.symbolic.summands import Summand, summands
 
 
@@ -83,6 +84,7 @@ class _Routes:
         Each summand that passes infection round a cycle by no mark, with the state that it feeds.
     """
 
+    @uncollected()
     def __init__(self, drift: Drift) -> None:
         self.marks = drift.system.infections
         pattern, width = drift.evaluator.pattern, len(drift.evaluator.variables)

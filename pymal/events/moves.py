@@ -125,7 +125,7 @@ class Move(_Transfer):
 class MassTreatment(_Transfer):
     """A round of drugs that cures a share ``coverage * efficacy`` of the infectious, at once.
 
-    The cured are susceptible again, with no immunity and no protection from the drug. People who
+    The cured join `target`: with no protection from the drug, unless that state has it. People who
     are still incubating, and infected mosquitoes, are untouched, so cases go on appearing. Each
     round reaches people independently of the last.
 

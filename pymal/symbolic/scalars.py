@@ -1,7 +1,8 @@
 """Unrolling expressions of arrays into one scalar expression for each entry."""
 
 import gc
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from itertools import chain, pairwise
 
@@ -26,16 +27,22 @@ def all_entries(roots: Iterable[Node]) -> tuple[Node, ...]:
     roots = list(roots)
     pending = [node for node in graph.ordered(roots, _is_ready) if not _is_ready(node)]
     check_operations(sum(map(_operations, pending)))
-    # Nodes form no cycles, and looking for some among so many would take most of the time.
+    with uncollected():
+        for node in pending:
+            node.unrolled = tuple(_unrolled(node, *map(entries, node.args)))
+    return tuple(chain.from_iterable(map(entries, roots)))
+
+
+@contextmanager
+def uncollected() -> Iterator[None]:
+    """Nodes form no cycles, and looking for some among very many would take much of the time."""
     collecting = gc.isenabled()
     gc.disable()
     try:
-        for node in pending:
-            node.unrolled = tuple(_unrolled(node, *map(entries, node.args)))
+        yield
     finally:
         if collecting:
             gc.enable()
-    return tuple(chain.from_iterable(map(entries, roots)))
 
 
 def check_operations(count: int) -> None:
