@@ -6,7 +6,7 @@ import numpy as np
 
 from pymal.caching import kept, kept_by_arguments
 from pymal.errors import InputError, collecting_warnings, warn
-from pymal.language.stages import Stage, is_sampled, stages_of
+from pymal.language.stages import Stage, is_sampled, readings_of_infected, stages_of
 from pymal.language.system import System, lay_out
 from pymal.simulation.plan import Job, prepare
 from pymal.simulation.request import Resumed
@@ -20,12 +20,10 @@ _COMPARED = "states and contents"
 
 def warn_of_surplus(job: Job) -> None:
     """Compare each infected stage at t0 with what the history has put into it."""
-    if isinstance(job.request.history, Resumed):
+    if not _may_have_stages(job.traced) or isinstance(job.request.history, Resumed):
         return
     system = _by_equations(job.traced) if job.traced.transitions else job.traced
-    if not (
-        system.infected and (stages := stages_of(system, job.rows.model, suspects=_suspects(job)))
-    ):
+    if not (stages := stages_of(system, job.rows.model, suspects=_suspects(job))):
         return
     grid, showing = job.grid, _showing_contents(system, tuple(stages.values()))
     request = job.request.over(min(grid.t0 + grid.dt, grid.t1), grid.dt)._replace(
@@ -76,6 +74,12 @@ def _by_equations(system: System) -> System:
         infected=tuple(i for i in system.infected if names[system.owners[i]] not in moved),
         timed=(),
     )
+
+
+@kept
+def _may_have_stages(system: System) -> bool:
+    system = _by_equations(system) if system.transitions else system
+    return bool(system.infected and (not system.small or readings_of_infected(system.scalar, ())))
 
 
 def _suspects(job: Job) -> tuple[int, ...]:
