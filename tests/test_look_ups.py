@@ -362,3 +362,18 @@ def test_a_fit_passes_over_lags_that_are_out_of_range():
     found = pm.fit(Reported(), data, {"x": 0.0}, bounds, dt=0.1, edges=edges, errors="normal")
     least_squares = 1 - data @ exposure / (exposure @ exposure)
     assert found.model.share == pytest.approx(least_squares, abs=1e-5)
+
+
+def test_an_inflow_to_a_timed_state_needs_no_lag_before_the_start():
+    class Waiting(pm.Model):
+        states = ("x", "E", "I")
+
+        def equations(self, t, state):
+            return {"x": 1.0}
+
+        def transitions(self, t, state):
+            seen = pm.delayed(state.x, t / 4, longest=5)
+            return [pm.transition(None, "E", inflow=seen), pm.transition("E", "I", after=2)]
+
+    found = pm.simulate(Waiting(), 6, {"x": 0.0, "E": 0.0, "I": 0.0}, dt=0.1)
+    assert found["I"][-1] == pytest.approx(0.75 * 4**2 / 2)

@@ -54,8 +54,8 @@ class LookUps:
 
     def require_nobody_waiting(self, waiting: Any) -> None:
         """Refuse totals whose weights, a column for each term, count those inside a look-up."""
-        for k, delay in self._delays.items():
-            if delay.lag.depends and abs(waiting[:, [k]]).sum():
+        for k in self._delays:
+            if abs(waiting[:, [k]]).sum():
                 raise AnalysisError(
                     f"{type(self._model).__name__} passes a flow through pm.delayed(..., "
                     "longest=). A lag that varies does not conserve it, so the equilibria depend "

@@ -177,6 +177,6 @@ def _settings(system: System, wiring: Wiring) -> tuple[ChannelSettings, ...]:
         depth = max((rows[c].depth + 1 for c in channel.inner), default=0)
         rescaled = bool(linear) and not all(map(linear.isdisjoint, channel.states))
         rescaled |= any(rows[c].rescaled for c in channel.inner)
-        hazards = channel.mortality.size
-        rows.append(ChannelSettings(depth, channel.hazard, rescaled, hazards, channel.inner))
+        inner = () if channel.steady else channel.inner
+        rows.append(ChannelSettings(depth, channel.hazard, rescaled, channel.mortality.size, inner))
     return tuple(rows)
