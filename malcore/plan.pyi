@@ -22,6 +22,7 @@ class ChannelSettings(NamedTuple):
     hazard: int
     rescaled: bool
     hazards: int = 1
+    inner: tuple[int, ...] = ...
 
 @final
 class Plan(Owner):

@@ -1,6 +1,6 @@
 """Replacing each delayed term by reads from, and a write to, one of the core's channels."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -106,7 +106,7 @@ def _present_weights(channel: Channel) -> Node:
     return graph.take(graph.port(bank, first, int(picks[-1]) + 1), picks)
 
 
-def _read_by(roots: list[Node]) -> list[Node]:
+def _read_by(roots: Sequence[Node]) -> list[Node]:
     """The nodes that are evaluated with `roots`. Those include the lags of their look-ups."""
     read = graph.ordered(roots, graph.is_delayed)
     lags = [n.delay for n in read if graph.is_delayed(n) and graph.is_varying_lag(n.delay)]
