@@ -13,6 +13,7 @@ from pymal.analysis.differences import Changes, adjustable, change_along, differ
 from pymal.analysis.drift import Drift, transits_of
 from pymal.analysis.evaluator import Evaluator
 from pymal.analysis.factors import Factors, solve
+from pymal.analysis.leaving import HELD
 from pymal.analysis.linear import classes
 from pymal.analysis.matrices import Matrix, Sparse, plus_diagonal
 from pymal.analysis.steady.conservation import conserved
@@ -23,6 +24,7 @@ from pymal.analysis.vanishing import TRACE
 from pymal.caching import kept
 from pymal.errors import AnalysisError, InputError
 from pymal.language.model import Model
+from pymal.language.stages import with_contents
 from pymal.language.system import System
 from pymal.language.values import leaf_value
 from pymal.parameters import lookup
@@ -80,7 +82,21 @@ class Weighted:
         timing = [arg for term in self.evaluator.delayed for arg in term.timing]
         names = used_by(self.model, timing) if self.by_factor.any() else []
         delays = {name: self._through_delays(name) for name in names}
+        delays = summed(delays, self._through_waits())
         return summed(summed(direct, delays), self._through_libraries(computed))
+
+    def _through_waits(self) -> Changes:
+        """The changes that come through the laws of the timed states' waits."""
+        evaluator = self.evaluator
+        slopes = self._adjoint[evaluator.leaving]
+        if not slopes.any():
+            return {}
+
+        def weighted(model: Model) -> float:
+            return float(slopes @ evaluator.leaving_under(model, self._values))
+
+        waits = [evaluator.nodes[place].args[2] for place in evaluator.leaving]
+        return differenced(weighted, self.model, used_by(self.model, waits))
 
     def _through_delays(self, name: str) -> Any:
         value = lookup(self.model, name)
@@ -172,12 +188,15 @@ def _through_disease_free(found: Uninfected, gradient: Floats) -> Changes:
 def _tangent(system: System) -> tuple[Evaluator, Floats]:
     """The linearised infected equations, with new infections times s, and which terms are linear.
 
-    Their inputs are the state, the departure of each infected state from it, and s.
+    Their inputs are the state, the departure of each infected state from it, the rate of growth
+    and s.
     """
     n = len(system.rates)
     infected = sorted(system.infected)
     direction = {graph.state(i): graph.state(n + k) for k, i in enumerate(infected)}
-    rates = differentiate([system.drift[i] for i in infected], direction)
+    rates = [system.drift[i] for i in infected]
+    held = {node: graph.ZERO for node in graph.ordered(rates) if node.op in HELD}
+    rates = differentiate(rates, direction | held)
 
     def linear_nodes(roots: list[Node]) -> set[Node]:
         found = set(direction.values())
@@ -188,13 +207,13 @@ def _tangent(system: System) -> tuple[Evaluator, Floats]:
 
     marks = list(filter(graph.is_infection, linear_nodes(rates)))
     plain = graph.substitute(rates, dict.fromkeys(marks, graph.ZERO))
-    new = differentiate(rates, {mark: mark for mark in marks})
-    s = graph.state(n + len(infected))
+    new = differentiate(rates, {mark: mark for mark in marks} | held)
+    s = graph.state(n + len(infected) + 1)
     rows = [
         graph.apply("add", a, graph.apply("multiply", s, b))
         for a, b in zip(plain, new, strict=True)
     ]
-    evaluator, linear = Evaluator(rows, n + len(infected) + 1, sparse=False), linear_nodes(rows)
+    evaluator, linear = Evaluator(rows, n + len(infected) + 2, sparse=False), linear_nodes(rows)
     return evaluator, np.array([1.0 * (term in linear) for term in evaluator.delayed])
 
 
@@ -242,7 +261,7 @@ def outbreak_changes(
     """The changes in `r0`, or if that is None in the growth rate `z`.
 
     `matrix` is the singular matrix of the infected states there, and `slope` is F, or minus
-    the derivative of `matrix` by z.
+    the derivative of `matrix` by z, with the timed states' rates of leaving held fixed.
     """
     drift = found.drift
     s = 1 / r0 if r0 else 1.0
@@ -258,10 +277,11 @@ def outbreak_changes(
             "them."
         )
     left, right = pairs[0]
-    evaluator, linear = _tangent(drift.equations)
-    inputs = np.r_[np.where(drift.infected, TRACE, found.state), right, s]
+    growing = drift.growing(graph.state(drift.size + len(right)))
+    evaluator, linear = _tangent(with_contents(growing, drift.stages))
+    inputs = np.r_[np.where(drift.infected, TRACE, found.state), right, z, s]
     total = Weighted(drift.model, evaluator, inputs, left, z * linear)
-    factor = r0**2 / total.by_input[-1] if r0 else 1 / (left @ (slope @ right))
+    factor = r0**2 / total.by_input[-1] if r0 else 1 / (left @ (slope @ right) - total.by_input[-2])
     changes = summed(total.changes(), _through_disease_free(found, total.by_input[: drift.size]))
     return {name: factor * change for name, change in changes.items()}
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymal.analysis.drift import Drift
 from pymal.analysis.linear import Linear
+from pymal.analysis.motion import in_motion
 from pymal.analysis.roots.bordered import Bordered
 from pymal.analysis.roots.counting import logarithm
 from pymal.analysis.roots.covering import MOST_UNSTABLE
@@ -65,7 +66,7 @@ class Station(NamedTuple):
 
 
 def station(value: float, drift: Drift, state: Floats) -> Station:
-    found = spectrum(drift, state, lambda linear: deciding_roots(linear, nearest_bound(linear)))
+    found = spectrum(drift, state, lambda linear, known: deciding_roots(linear, nearest_bound(linear), known))
     return Station(value, drift, state, found)
 
 
@@ -135,7 +136,8 @@ def _tracked(varied: Varied, locate: Locate, first: Station, second: Station) ->
             found = locate(value, near)
             if found is None:
                 raise _LostError
-            seen[value] = _root_near(found[0].linearised(found[1]), guess), *found
+            motion = in_motion(*found)
+            seen[value] = _root_near(motion.drift.linearised(motion.state), guess), *found
         return seen[value][0].real
 
     try:

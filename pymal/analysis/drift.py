@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymal.analysis.evaluator import Evaluator
+from pymal.analysis.leaving import Waits, beside_waits, left_at_rates
 from pymal.analysis.linear import Linear, Mask, linear_of
 from pymal.analysis.look_ups import LookUps
 from pymal.analysis.matrices import Matrix
@@ -25,7 +26,7 @@ from pymal.limits import MAX_ANALYSIS_VARIABLES
 from pymal.parameters import as_numbers
 from pymal.parameters.fields import Floats
 from pymal.symbolic import graph
-from pymal.symbolic.graph import DelayTerm
+from pymal.symbolic.graph import DelayTerm, Node
 from pymal.symbolic.scalars import uncollected
 
 
@@ -62,7 +63,10 @@ class Drift:
     stages, timed
         The states that count those inside a delay: by default all that need it. `written` has none.
     equations
-        What is evaluated: `system`, with each stage given by its content.
+        What is evaluated: `system`, with each stage given by its content. A timed state of a
+        transition is no stage: it is left at the rate that holds while nothing changes.
+    waits, instant
+        The laws of the timed states' waits, and the states whose wait is 0.
     """
 
     @uncollected()
@@ -76,8 +80,10 @@ class Drift:
             system.recipe.values(model)  # refuses a model that has other equations
         self.model, self.system, self.size = model, system, system.size
         if stages is None:
-            stages = stages_of(system, model, uninfected=not self.varies)
-        self.stages, self.equations = stages, with_contents(system, stages)
+            stages = stages_of(beside_waits(system), model, uninfected=not self.varies)
+        self.stages, self.waits = stages, Waits(model)
+        self.instant = self.waits.instant(system)
+        self.equations = with_contents(self.growing(graph.ZERO), stages)
         self.evaluator = _evaluator(self.equations)
         self._require_room(len(self.evaluator.variables))
         self.sparse = self.evaluator.sparse
@@ -93,6 +99,11 @@ class Drift:
                 f"{self.title} has {count:,} scalar states and delayed terms, "
                 f"but the analysis takes at most {MAX_ANALYSIS_VARIABLES:,}. Use fewer groups."
             )
+
+    def growing(self, growth: Node) -> System:
+        """`system` without timed states, where the infected have always grown at this rate."""
+        system = self.system
+        return left_at_rates(system, self.instant, growth) if system.timed else system
 
     @cached_property
     def written(self) -> "Drift":
@@ -127,7 +138,8 @@ class Drift:
 
     def stage_mismatch(self, among: Mask | None = None) -> str:
         """What to say of infected states that a delay drains, but not by what came in; or ""."""
-        unmatched = [i for i in drained_by_infection(self.system) if i not in self.stages]
+        drained = drained_by_infection(beside_waits(self.system))
+        unmatched = [i for i in drained if i not in self.stages]
         if not (unmatched := [i for i in unmatched if among is None or among[i]]):
             return ""
         return (
@@ -165,7 +177,7 @@ class Drift:
         """The value of each of ``evaluator.nodes``, if the states have always been `state`."""
         values: Floats = self.leaves.copy()
         values[: self.size] = state
-        self.evaluator.run(self.model, values, lambda terms, given: self.survival[terms] * given)
+        self.evaluator.run(self.model, values, lambda terms, given: self.survival[terms] * given, self.waits)
         return values
 
     def values_over(
@@ -174,7 +186,7 @@ class Drift:
         """The value of every node at each of `times`, with `delayed` as for `Evaluator.run`."""
         values = np.repeat(self.leaves[:, None], len(times), axis=1)
         values[: self.size], values[self.evaluator.clocks] = states, times
-        self.evaluator.run(self.model, values, delayed)
+        self.evaluator.run(self.model, values, delayed, self.waits)
         return values
 
     def at(self, state: Floats) -> Point:

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from malcore.operations import OPCODES, OPERATIONS
+from pymal.analysis.leaving import HELD, Waits
 from pymal.language.values import leaf_value
 from pymal.parameters import Component, lookup
 from pymal.parameters.fields import Floats
@@ -30,7 +31,7 @@ FULL_UP_TO = 600
 WIDE = 24
 """An expression of more variables than this, used in more places than this, is a variable."""
 
-_FLAT = [op.name for op in OPERATIONS if op.partials is None]
+_FLAT = [op.name for op in OPERATIONS if op.partials is None] + list(HELD)
 _MOST_OPERANDS = max(op.arity for op in OPERATIONS)
 
 
@@ -63,6 +64,8 @@ class _Pattern(NamedTuple):
 def _operands(node: Node) -> tuple[Node, ...]:
     if node.op == "delayed":
         return node.args[:1]
+    if node.op == "leaving":
+        return node.args[:2]
     return node.args[1:] if node.args and node.args[0].op == "table" else node.args
 
 
@@ -114,6 +117,7 @@ class Evaluator:
         self.states = states
         self.delayed = list(filter(graph.is_delayed, self.nodes))
         terms = np.flatnonzero(self._ops == "delayed")
+        self.leaving = np.flatnonzero(self._ops == "leaving")
         self.variables = np.r_[:states, terms]
         self.rows = np.r_[moved[tops], operands[terms, 0]]
         self.clocks = self.places([node for node in others if node.op == "time"])
@@ -168,7 +172,7 @@ class Evaluator:
                 values[places] = lookup(model, node.name).flat[entries]
         return values
 
-    def run(self, model: Component, values: Floats, delay: Callable[[slice, Floats], Any]) -> None:
+    def run(self, model: Component, values: Floats, delay: Callable[[slice, Floats], Any], waits: Waits | None = None) -> None:
         """Fill in `values` from its leaves. `delay` gives a range of terms from what they delay."""
         done = 0
         with np.errstate(all="ignore"):
@@ -177,12 +181,23 @@ class Evaluator:
                 if op == "delayed":
                     values[results] = delay(slice(done, done + len(given[0])), given[0])
                     done += len(given[0])
-                elif op in graph.MARKS:
+                elif op in graph.MARKS or op == "held":
                     values[results] = given[0]
+                elif op == "leaving":
+                    waits = waits or Waits(model)
+                    values[results] = waits.leaving(self.nodes[results], given)
                 elif table:
                     values[results] = graph.compute(op, lookup(model, table), *given)
                 else:
                     values[results] = graph.compute(op, *given)
+
+    def leaving_under(self, model: Component, values: Floats) -> Floats:
+        """The values at the places `leaving` if only the waits were those of `model`."""
+        waits = Waits(model)
+        batches = [batch for batch in self._batches if batch.op == "leaving"]
+        return np.concatenate(
+            [waits.leaving(self.nodes[b.results], values[b.operands]) for b in batches]
+        )
 
     def slopes(self, values: Floats, factors: Floats | None = None) -> Floats:
         """The partial derivative along each edge. Those of the delayed terms are `factors`."""
@@ -195,7 +210,7 @@ class Evaluator:
                 elif op == "delayed":
                     slopes[edges] = 0.0 if factors is None else factors[done : done + operands.size]
                     done += operands.size
-                elif rule := OPERATIONS[OPCODES[op]].partials:
+                elif op not in HELD and (rule := OPERATIONS[OPCODES[op]].partials):
                     target = slopes[edges].reshape(*operands.shape, *values.shape[1:])
                     for row, slope in enumerate(rule(np, values[results], *values[operands])):
                         target[row] = slope

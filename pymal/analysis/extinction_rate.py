@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from pymal.analysis.growth import growth_rate
+from pymal.analysis.motion import on_a_cycle
 from pymal.analysis.progress import showing
 from pymal.analysis.steady.uninfected import bind
 from pymal.analysis.stochastic.background import background_of, noise_matters, noise_terms
 from pymal.analysis.stochastic.estimate import Estimate
 from pymal.analysis.stochastic.outbreak import Settings, noisy_growth
+from pymal.errors import AnalysisError
 from pymal.language.model import Model
 from pymal.results.base import Provenance, SeedLike
 
@@ -119,6 +121,12 @@ def extinction_rate(
         if noise_terms(drift):
             background = background_of(drift, named, period)
             if noise_matters(background):
+                if background.drift.infected[drift.size :].any():
+                    raise AnalysisError(
+                        f"{drift.title} has noise, and {on_a_cycle(drift.system)}, so its "
+                        "extinction rate cannot be found. Set the intensities to 0 for the rate "
+                        "without noise, or simulate and use pm.fit_extinction_rate."
+                    )
                 found = noisy_growth(background, Settings(seed, dt, t_end, paths, workers))
                 return ExtinctionRate(
                     provenance=found.provenance,

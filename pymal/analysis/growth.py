@@ -6,7 +6,7 @@ from typing import Any
 from pymal.analysis.arguments import as_period
 from pymal.analysis.drift import Drift
 from pymal.analysis.periodic.floquet import Periodic
-from pymal.analysis.steady.small_outbreak import rightmost_root
+from pymal.analysis.steady.small_outbreak import rightmost_with_waits, with_waits
 from pymal.analysis.steady.uninfected import outbreak, uninfected
 from pymal.errors import warn
 
@@ -21,8 +21,8 @@ def growth_rate(
         transits = system.transits
     else:
         found = uninfected(drift, named)
-        linear = outbreak(found)
-        value, transits = rightmost_root(found, linear).real, linear.transits
+        linear = with_waits(found, outbreak(found))
+        value, transits = rightmost_with_waits(found, linear).real, linear.transits
     if value <= 1e-12 / max((t.mean for t in transits if t.mean), default=1.0) and (
         mismatch := drift.stage_mismatch()
     ):

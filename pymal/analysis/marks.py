@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pymal.analysis.drift import Drift
+from pymal.analysis.leaving import HELD
 from pymal.analysis.linear import Mask, components, into, reached
 from pymal.analysis.matrices import Indices
 from pymal.caching import kept_by_arguments
@@ -86,7 +87,7 @@ class _Routes:
 
     @uncollected()
     def __init__(self, drift: Drift) -> None:
-        self.marks = drift.system.infections
+        self.marks = drift.growing(graph.ZERO).infections
         pattern, width = drift.evaluator.pattern, len(drift.evaluator.variables)
         passes = _passable(drift)[pattern.rows]
         links = _links(pattern.rows[passes], pattern.columns[passes], width)
@@ -98,7 +99,11 @@ class _Routes:
         self.closed = (pattern.marked & on_a_cycle).any()
         self.unmarked = _unmarked_gains(drift) if self.marks else []
         amounts = [amount for _, amount in self.unmarked]
-        self._roots = factored([*amounts, *self.marks]) if amounts else []
+        roots = [*amounts, *self.marks] if amounts else []
+        if drift.system.timed:
+            # Only the form of each amount is compared, so its speed may stand for a wait.
+            roots = graph.rewrite(roots, lambda node, args: args[0] if node.op in HELD else None)
+        self._roots = factored(roots)
 
     def copy_of_a_mark(self, drift: Drift) -> tuple[int, Node] | None:
         """An unmarked summand that is a fixed multiple of a marked one, whatever the state."""

@@ -198,7 +198,10 @@ def _of_extinction(found: Uninfected) -> tuple[float, Changes]:
             f"Infection oscillates about 0 in {found.drift.title} (the rightmost root is "
             f"{root:.6g}), and indices are found only for a real root."
         )
-    z = root.real
+    z, drift = root.real, found.drift
+    if drift.system.timed:
+        growing = Drift(drift.model, drift.growing(graph.constant(z)), drift.stages)
+        linear = outbreak(found._replace(drift=growing))
     linear = replace(linear, transits=tuple(transit.valid_at(z) for transit in linear.transits))
     matrix, slope = linear.characteristic_at(z)
     changes = outbreak_changes(found, -matrix, slope, z=z)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +9,9 @@ import numpy as np
 from pymal.analysis.drift import Drift, Point, as_state, drift_for
 from pymal.analysis.linear import Complexes, Linear
 from pymal.analysis.matrices import Matrix, Sparse
+from pymal.analysis.motion import in_motion, on_a_cycle
 from pymal.analysis.progress import showing
+from pymal.analysis.roots.counting import TooManyRootsError
 from pymal.analysis.roots.search import Roots, leading_roots, roots_beyond
 from pymal.analysis.steady.conservation import conserved
 from pymal.analysis.steady.invasion import balance_near
@@ -85,14 +86,25 @@ class Spectrum(NamedTuple):
         return int((self.deciding.real > self.rounding).sum())
 
 
-def spectrum(drift: Drift, state: Floats, search: Callable[[Linear], Roots]) -> Spectrum:
+def spectrum(drift: Drift, state: Floats, search: Callable[[Linear, list[float]], Roots]) -> Spectrum:
+    """`search` is given the equations, and the roots of theirs that it must leave out."""
     drift = drift.written
-    linear = drift.linearised(state)
-    roots, bound, proved = search(linear)
-    fastest = _fastest(drift.gross(state))
+    motion = in_motion(drift, state)
+    linear, surplus = motion.drift.linearised(motion.state), list(motion.surplus.values())
+    try:
+        roots, bound, proved = search(linear, [] if motion.plain else surplus)
+    except TooManyRootsError as error:
+        if linear.timed.any():
+            error.args = (
+                f"{drift.title}: {on_a_cycle(drift.system)}, which may have "
+                f"roots without end if all are fixed: a wait with some spread has few. {error}",
+            )
+        raise
+    fastest = _fastest(motion.drift.gross(motion.state))
     neutral = np.zeros(len(roots), dtype=bool)
     if (np.abs(roots) <= 1e-7 * fastest).any():
-        neutral[np.argsort(np.abs(roots))[: len(conserved(drift, state).rows)]] = True
+        totals = len(conserved(drift, state).rows) + (surplus.count(0.0) if motion.plain else 0)
+        neutral[np.argsort(np.abs(roots))[:totals]] = True
         roots[neutral] = 0.0
         order = np.lexsort((-roots.imag, -roots.real))
         roots, neutral = roots[order], neutral[order]
@@ -173,7 +185,10 @@ def _searched(drift: Drift, point: Point, bound: float | None) -> tuple[Spectrum
     bound = as_number("bound", bound)
     if drift.sparse and bound > 0:
         # There may be thousands of unstable roots, and one is enough for the verdict.
-        found = spectrum(drift, point.state, partial(roots_beyond, bound=bound))
+        found = spectrum(drift, point.state, lambda linear, known: roots_beyond(linear, bound, known))
         return found if found.unstable else spectrum(drift, point.state, leading_roots), bound
-    nearest = min(bound, nearest_bound(point.linear))
-    return spectrum(drift, point.state, partial(roots_beyond, bound=nearest)), bound
+
+    def search(linear: Linear, known: list[float]) -> Roots:
+        return roots_beyond(linear, min(bound, nearest_bound(linear)), known)
+
+    return spectrum(drift, point.state, search), bound

@@ -48,6 +48,8 @@ class Transit:
         The transform of a density falls off with frequency as its total variation allows.
         """
         whole, width = float(self.transform(left)), 0.4 / top
+        if isinstance(self.delay, Inside):
+            return 0.0, whole, 1 + float(replace(self, delay=self.delay.delay).transform(left))
         if isinstance(self.delay, Constant) or not width < self.delay.reach < 1e6 * width:
             return whole, 0.0, 0.0
         masses = self.delay.cell_moments(width, self.mortality + left)[:, 0]
@@ -59,7 +61,7 @@ class Transit:
 
         It sees that a smooth density falls off much faster than its variation shows.
         """
-        if self.edge == -np.inf or len(self.delay.atoms()[0]):
+        if self.edge == -np.inf or isinstance(self.delay, Inside) or len(self.delay.atoms()[0]):
             return np.full(len(heights), np.inf)
         sizes = np.abs(self.transform(left + 1j * heights))
         return 2 * np.maximum.accumulate(sizes[::-1])[::-1]

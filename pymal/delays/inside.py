@@ -1,5 +1,6 @@
 """Those who are inside a delay, by the time since they entered it."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Annotated, Any
@@ -72,3 +73,31 @@ class Inside(Distribution, kw_only=False):
         within = panels._replace(coefficients=above * (panels.high - panels.low)[:, None] / 2)
         steps = Panels.flat(starts, ends, beyond * (ends - starts))
         return Measure(panels=Panels.joined([steps, within.select(within.masses > 0)]))
+
+
+class Survived(Distribution, kw_only=False):
+    """The law of `delay` among those who live through it. Only its transform is known."""
+
+    delay: Annotated[Distribution, Convert(lambda name, value: value)]
+    mortality: float
+
+    @property
+    def abscissa(self) -> float:
+        return -math.inf if self.delay.abscissa >= 0 else self.delay.abscissa - self.mortality
+
+    def _reach(self) -> float:
+        return self.delay.reach
+
+    def _transform(self, z: NDArray[Any], power: int) -> Any:
+        heavy = self.delay.abscissa >= 0
+        return self._tilted(self.delay._cut_transform if heavy else self.delay._transform, z, power)
+
+    @cached_property
+    def _cut_transform(self) -> Any:
+        return partial(self._tilted, self.delay._cut_transform)
+
+    def _tilted(
+        self, transform: Callable[[NDArray[Any], int], Any], z: NDArray[Any], power: int
+    ) -> Any:
+        survival = transform(np.asarray(self.mortality), 0)
+        return transform(np.asarray(z + self.mortality), power) / survival

@@ -18,6 +18,8 @@ A node is flat: it has a `size`, which is 1 for a scalar, and no shape.
 ``"look_up"``           present value, lag, longest  the core's channel, once lowered
 ``"infection"``         expression                   None
 ``"flow"``              expression                   a `FlowLabel`
+``"leaving"``           speed, mortality, wait       0, or the operand that it is a slope by
+``"held"``              expression                   None
 ``"port"``              none                         (bank, index) in the core, once lowered
 ``"take"``              an array                     `Frozen` indices into it
 ``"join"``              arrays, end to end           None
@@ -364,6 +366,16 @@ def varying_lag(lag: Node, longest: Node) -> Node:
 
 def look_up(channel: int, present: Node, lag: Node, longest: Node) -> Node:
     return _intern("look_up", (present, lag, longest), channel, ON_PAST, present.size)
+
+
+def leaving(speed: Node, mortality: Node, wait: Node, part: int) -> Node:
+    """For the analysis: a scalar of analysis/leaving.py, which counts as having no derivative."""
+    return _intern("leaving", (speed, mortality, wait), part)
+
+
+def held(expression: Node) -> Node:
+    """For the analysis: the value of a scalar, without its derivatives."""
+    return _intern("held", (expression,))
 
 
 def infection(expression: Node) -> Node:

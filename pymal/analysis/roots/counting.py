@@ -8,6 +8,9 @@ from pymal.analysis.linear import Complexes, Linear
 from pymal.errors import AnalysisError
 from pymal.parameters.fields import Floats
 
+_HIGHEST = 2_000.0
+"""Radians in a mean lag, up to which a cycle of contents is searched."""
+
 
 class TooManyRootsError(AnalysisError):
     """The region to the right of a bound is too large to search."""
@@ -33,7 +36,8 @@ def extent(linear: Linear, left: float) -> tuple[float, float]:
     """Bounds on the real and imaginary parts of the roots to the right of `left`.
 
     Write the characteristic matrix as z - diagonal - rest. It is regular wherever |z - diagonal|
-    outweighs a bound on |rest|, in that their difference is an M-matrix.
+    outweighs a bound on |rest|, in that their difference is an M-matrix. A state given by its
+    content has no z.
     """
     diagonal = linear.matrix.diagonal()[: linear.size]
 
@@ -43,6 +47,7 @@ def extent(linear: Linear, left: float) -> tuple[float, float]:
         return rest
 
     def outweighs(distance: Floats, rest: Floats) -> bool:
+        distance = np.where(linear.timed, np.abs(diagonal), distance)
         try:
             # The margin keeps the eigenvalues that `count` takes away from the branch point.
             weights = np.linalg.solve(np.diag(0.95 * distance) - rest, np.ones(len(rest)))
@@ -58,6 +63,10 @@ def extent(linear: Linear, left: float) -> tuple[float, float]:
         return left, 0.0
     least = 0.01 / linear.lag
     top = first_that(lambda y: outweighs(np.hypot(gap, y), rest), least)
+    # Round a cycle of contents, only the spread of the delays can damp a high frequency.
+    endless = bool(linear.timed.any()) and top * linear.lag > _HIGHEST
+    if endless:
+        top = _HIGHEST / linear.lag
 
     def clear_from(x: float) -> bool:
         distance = np.maximum(left + x - diagonal, 0.0)
@@ -72,11 +81,13 @@ def extent(linear: Linear, left: float) -> tuple[float, float]:
         def clear_above(y: float) -> bool:
             sampled = seen[:, max(int(np.searchsorted(heights, y)) - 1, 0)]
             factors = np.minimum(a + np.minimum(b, c / y), sampled)
-            return y >= top or outweighs(np.hypot(gap, y), bound_on_rest(factors))
+            return (y >= top and not endless) or outweighs(np.hypot(gap, y), bound_on_rest(factors))
 
         if not clear_above(100 / linear.lag):
             for transit, terms in linear.distinct.items():
                 seen[terms] = transit.sampled_envelope(left, heights)
+        if endless and not clear_above(top):
+            return np.inf, np.inf
         top = min(top, first_that(clear_above, least))
     return left + first_that(clear_from, least), top
 
@@ -99,7 +110,7 @@ def count(linear: Linear, left: float, heights: Floats) -> int | None:
     z = left + 1j * heights
     # Beyond the bound the determinant is a product of factors none of which can wind round 0, so
     # its argument at the top is known and only the way down to the real axis has to be followed.
-    shifts = z[-1] - linear.matrix.diagonal()[: linear.size]
+    shifts = z[-1] * ~linear.timed - linear.matrix.diagonal()[: linear.size]
     factors = np.linalg.eigvals(linear.characteristic(z[-1])[0] / shifts[:, None])
     angle = np.angle(shifts).sum() + np.angle(factors).sum()
     return wound(lambda points, _: logarithm(linear, points), z, float(angle), np.inf)

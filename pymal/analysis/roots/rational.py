@@ -82,4 +82,9 @@ def approximate_roots(linear: Linear, boundary: Complexes, tolerance: float) -> 
     for term, part in enumerate(approximants):
         own = slice(ends[term], ends[term + 1])
         dynamics[own, own], entries[own, n + term], exits[n + term, own] = part
-    return np.linalg.eigvals(dynamics + entries @ linear.matrix @ exits).astype(complex)
+    dynamics += entries @ linear.matrix @ exits
+    if linear.timed.any():
+        given = np.r_[linear.timed, np.zeros(ends[-1] - n, dtype=bool)]
+        contents = np.linalg.solve(dynamics[given][:, given], dynamics[given][:, ~given])
+        dynamics = dynamics[~given][:, ~given] - dynamics[~given][:, given] @ contents
+    return np.linalg.eigvals(dynamics).astype(complex)

@@ -43,13 +43,27 @@ class Roots(NamedTuple):
     proved: bool
 
 
-def roots_beyond(linear: Linear, bound: float) -> Roots:
-    return _roots(*_split(linear), bound, None, True)
+def roots_beyond(linear: Linear, bound: float, ignored: Sequence[float] = ()) -> Roots:
+    """Each of `ignored` is known to be a root, and is left out once."""
+    return _without(_roots(*_split(linear), bound, None, True), ignored, linear)
 
 
-def deciding_roots(linear: Linear, bound: float) -> Roots:
+def deciding_roots(linear: Linear, bound: float, ignored: Sequence[float] = ()) -> Roots:
     """As `roots_beyond`, but of a large block only the first few, and those not proved."""
-    return _roots(*_split(linear), bound, 1, False)
+    return _without(_roots(*_split(linear), bound, 1, False), ignored, linear)
+
+
+def _without(found: Roots, ignored: Sequence[float], linear: Linear) -> Roots:
+    roots, small = found.values, 1 / (linear.lag or 1.0) if ignored else 0.0
+    for known in ignored:
+        gaps = np.abs(roots - known)
+        # One that lies on the bound may or may not have been listed.
+        if gaps.min(initial=np.inf) <= (1e-4 if known > found.bound else 1e-10) * (small - known):
+            gone = roots[np.argmin(gaps)]
+            roots = np.delete(roots, np.argmin(gaps))
+            if gone.imag:  # rounding split a double root
+                roots[np.argmin(np.abs(roots - gone.conjugate()))] = gone.real
+    return found._replace(values=roots)
 
 
 def _split(linear: Linear) -> tuple[list[Linear], list[Linear]]:
@@ -59,7 +73,8 @@ def _split(linear: Linear) -> tuple[list[Linear], list[Linear]]:
     dense, sparse = [], []
     for part in linear.parts():
         lagged = sum(len(terms) for transit, terms in part.distinct.items() if transit.mean)
-        if part.size + 10 * lagged > _DENSE_ORDER or (lagged and part.size > 300):
+        large = part.size + 10 * lagged > _DENSE_ORDER or (lagged and part.size > 300)
+        if large and not part.timed.any():
             sparse.append(part)
         else:
             dense += part.blocks() if part.sparse or part.transits else [part]
@@ -87,11 +102,7 @@ def leading_roots(linear: Linear, ignored: Sequence[float] = ()) -> Roots:
     dense, sparse = _split(linear)
 
     def wanted(bound: float) -> Roots:
-        roots, bound, proved = _roots(dense, sparse, bound, _FEW + len(ignored), True)
-        for known in ignored:
-            if known >= bound and len(roots):
-                roots = np.delete(roots, np.argmin(np.abs(roots - known)))
-        return Roots(roots, bound, proved)
+        return _without(_roots(dense, sparse, bound, _FEW + len(ignored), True), ignored, linear)
 
     blocks = [block for block in dense + sparse if block.lag]
     if not blocks:

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymal.analysis.linear import Linear, rightmost_eigenvalue
 from pymal.analysis.matrices import finite, plus_diagonal, rows_times
+from pymal.analysis.motion import in_motion
 from pymal.analysis.roots.search import leading_roots
 from pymal.analysis.steady.solving import find_zero
 from pymal.analysis.steady.uninfected import Uninfected, outbreak
@@ -16,6 +17,19 @@ from pymal.language.values import number
 
 def rightmost_root(found: Uninfected, linear: Linear) -> complex:
     """`linear` is the `outbreak`. The root is -inf if all infection ends in a finite time."""
+    return rightmost_with_waits(found, with_waits(found, linear))
+
+
+def with_waits(found: Uninfected, linear: Linear) -> Linear:
+    """The `outbreak` `linear`, with the waits of any timed states as the delays that they are."""
+    if not found.drift.system.timed:
+        return linear
+    motion = in_motion(found.drift, found.state, outbreak=True, contents=True)
+    return outbreak(found._replace(drift=motion.drift, state=motion.state))
+
+
+def rightmost_with_waits(found: Uninfected, linear: Linear) -> complex:
+    """As `rightmost_root`, from what `with_waits` gave."""
     if linear.sparse:
         # Thousands of parts are searched at once, if their transforms all exist at the root.
         whole = linear.without_differences().decoupled()
@@ -27,7 +41,9 @@ def rightmost_root(found: Uninfected, linear: Linear) -> complex:
     # The general search needs a rate for each state, so it is told which roots to pass over.
     drift = found.drift
     surplus = [-number(drift.model, s.loss) for i, s in drift.stages.items() if drift.infected[i]]
-    return _block_root(outbreak(found._replace(drift=drift.written)), surplus)
+    motion = in_motion(drift.written, found.state, outbreak=True)
+    surplus += [root for index, root in motion.surplus.items() if drift.infected[index]]
+    return _block_root(outbreak(found._replace(drift=motion.drift, state=motion.state)), surplus)
 
 
 def _block_root(block: Linear, ignored: list[float] | None = None) -> complex:

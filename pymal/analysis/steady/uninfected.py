@@ -8,6 +8,7 @@ import numpy as np
 from pymal.analysis.drift import Drift, as_state, drift_for
 from pymal.analysis.linear import Linear, reached
 from pymal.analysis.matrices import alike, among
+from pymal.analysis.motion import require_clocks
 from pymal.analysis.steady.solving import Balance, isolated, newton, relax
 from pymal.errors import AnalysisError, ModelError, warn
 from pymal.forcing import Forcing
@@ -191,6 +192,7 @@ def outbreak(found: Uninfected) -> Linear:
     """The linearised equations of the infected states, the others being held where they are."""
     drift = found.drift
     drift.require_infected()
+    require_clocks(drift, found.state, outbreak=True)
     linear = drift.linearised(found.state, outbreak=True)
     require_closed(drift, linear.matrix != 0)
     return linear.among(np.flatnonzero(drift.infected))

@@ -12,6 +12,7 @@ from pymal.analysis.arguments import as_period
 from pymal.analysis.drift import Drift
 from pymal.analysis.linear import Mask
 from pymal.analysis.matrices import require_dense
+from pymal.analysis.motion import in_motion, why_no_delay, with_delays
 from pymal.analysis.periodic.floquet import Periodic
 from pymal.analysis.periodic.season import Calendar
 from pymal.analysis.steady.uninfected import outbreak, uninfected
@@ -130,16 +131,31 @@ def background_of(drift: Drift, named: Mapping[str, Any] | None, period: Any) ->
         period = Calendar(whole).period(period)
     # Each `outbreak` refuses what cannot be linearised, and an `infected` that leaves out a stage.
     if drift.varies:
+        drift = _with_delays(drift)
         periodic = Periodic(drift, named, period)
         periodic.outbreak(1)
         equations, states = periodic.disease_free(1)
         return Background(drift, equations.mesh.times, states, period)
     found = uninfected(drift, named)
     outbreak(found)
+    motion = in_motion(drift, found.state, outbreak=True, contents=True)
+    drift, state = motion.drift, motion.state
     if not (whole.varies and period):
-        return Background(drift, np.zeros(1), found.state[:, None])
+        return Background(drift, np.zeros(1), state[:, None])
     times = period * (np.arange(_TIMES_A_PERIOD) + 0.5) / _TIMES_A_PERIOD
-    return Background(drift, times, np.outer(found.state, np.ones(len(times))), period)
+    return Background(drift, times, np.outer(state, np.ones(len(times))), period)
+
+
+def _with_delays(drift: Drift) -> Drift:
+    if not drift.system.timed:
+        return drift
+    if (plain := with_delays(drift, contents=True)) is None:
+        raise AnalysisError(
+            f"{drift.title} has both noise and seasons, and {why_no_delay(drift.system)}, so its "
+            "extinction rate cannot be found. Set the intensities to 0 for the rate without "
+            "noise, or simulate and use pm.fit_extinction_rate."
+        )
+    return plain
 
 
 def numbered(drift: Drift, rates: Sequence[Node]) -> tuple[Node, ...]:

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from pymal.analysis.arguments import as_names, as_positive
+from pymal.analysis.leaving import Waits, beside_waits
+from pymal.analysis.motion import as_stages, why_no_delay
 from pymal.analysis.stochastic.estimate import Estimate, by_row
 from pymal.analysis.stochastic.norms import log_norms, record_times, require_in_range, warn_if_brief
 from pymal.analysis.stochastic.slopes import Slope, slope_of
 from pymal.analysis.vanishing import TRACE
 from pymal.caching import kept_by_arguments
-from pymal.errors import InputError, unknown_name
+from pymal.errors import AnalysisError, InputError, unknown_name
 from pymal.language.model import Model
 from pymal.language.noise import diffusion
 from pymal.language.stages import Stage, shedding, stages_of
@@ -111,7 +113,9 @@ def lyapunov_exponent(
     grid = request.grid
     asked = prepare(request._replace(t_eval=0, backend="tape"))
     of_infection = states is not None and set(names) <= set(model.infected)
-    stages = _quiet_stages(asked) if of_infection else {}
+    written, stages = _with_delays(asked)
+    if of_infection:
+        stages = stages | _quiet_stages(asked)
     dropped = grid.t1 / (5 if asked.noises else 2) if transient is None else transient
     first = as_number("transient", dropped) / grid.dt
     if not 0 <= first <= grid.whole - _FEWEST_STEPS:
@@ -123,7 +127,7 @@ def lyapunov_exponent(
     request = request._replace(paths=numbers, seed=asked.provenance.seed, keep=(LOG_NORM,))
 
     def linearised(finer: Request, division: int) -> Request:
-        settings = names, every * division, tuple(stages.values()), finer.grid.dt
+        settings = written, names, every * division, tuple(stages.values()), finer.grid.dt
         return finer._replace(transform=lambda system: _linearised(system, *settings))
 
     most = 1 << max(0, int((grid.whole - first) / 512).bit_length() - 1)
@@ -158,24 +162,43 @@ def _perturbed(model: Model, states: Any) -> tuple[str, ...]:
     return tuple(name for name in model.states if name in names)
 
 
+def _with_delays(job: Job) -> tuple[System | None, dict[int, Stage]]:
+    """For a model with timed states: equations to linearise, and those states as stages."""
+    if not job.traced.timed:
+        return None, {}
+    system, model = job.traced.scalar, job.rows.model
+    if job.system.timed:
+        reason = why_no_delay(system) or (
+            f"{system.timed[0].title} or another wait has a speed of 0, moves individuals within "
+            "its own state, or is given some by initial= or by a history that is a function"
+        )
+        raise AnalysisError(
+            f"{type(model).__name__} has no Lyapunov exponent here: {reason}, and only waits that "
+            "are plain delays can be linearised along a path. At an equilibrium, use pm.stability "
+            "or pm.extinction_rate."
+        )
+    return as_stages(system, Waits(model).spread(system))
+
+
 def _quiet_stages(job: Job) -> dict[int, Stage]:
     """The infected states that are stages in every row, with no noise of their own."""
-    stages = stages_of(job.system.scalar, job.rows.model)
+    system = beside_waits(job.traced.scalar) if job.traced.timed else job.system.scalar
+    stages = stages_of(system, job.rows.model)
     for row in range(1, job.rows.count if stages and job.rows.changes else 0):
-        others = stages_of(job.system.scalar, job.rows.model_at(row))
+        others = stages_of(system, job.rows.model_at(row))
         stages = {index: stage for index, stage in stages.items() if others.get(index) is stage}
     noisy = {state for name in job.noises for state in diffusion(job.system)[name]}
     return {index: stage for index, stage in stages.items() if index not in noisy}
 
 
-@kept_by_arguments(8, lambda names, every, stages, dt: (names, every, stages and (stages, dt)))
+@kept_by_arguments(8, lambda written, names, every, stages, dt: (written, names, every, stages and (stages, dt)))
 def _linearised(
-    system: System, names: tuple[str, ...], every: int, stages: tuple[Stage, ...], dt: float
+    system: System, written: System | None, names: tuple[str, ...], every: int, stages: tuple[Stage, ...], dt: float
 ) -> System:
     perturbed = [index for name in names for index in system.states[name].indices]
     infected = map(graph.state, system.infected)
     above = {node: graph.apply("add", node, graph.constant(TRACE)) for node in infected}
-    kept_to_content = shedding(system, {stage.index: stage for stage in stages}, dt)
+    kept_to_content = shedding(written or system, {stage.index: stage for stage in stages}, dt)
     return with_perturbation(system, perturbed, above, every, kept_to_content)
 
 
