@@ -15,7 +15,6 @@ import numpy as np
 from pymal.analysis.drift import Drift
 from pymal.analysis.leaving import rate_of_leaving, resolved, with_finishing
 from pymal.analysis.linear import components
-from pymal.analysis.matrices import Indices
 from pymal.analysis.vanishing import TRACE
 from pymal.caching import kept, kept_by_arguments
 from pymal.delays import Constant, Distribution
@@ -157,16 +156,12 @@ def require_clocks(drift: Drift, state: Floats, *, outbreak: bool) -> list[_Rest
     timed = [each for each in drift.system.timed if each.index not in drift.instant]
     if not timed:
         return []
-    places = _places(drift.equations, drift)
-    speeds, mortalities, rates = drift.values(state)[places]
-    stirred = speeds
-    if not speeds.all():
+    here = stirred = _measured(drift, state)
+    if not all(speed for speed, *_ in here):
         absent = (state == 0) & (drift.infected | (not outbreak))
-        stirred = drift.values(np.where(absent, TRACE, state))[places[0]]
+        stirred = _measured(drift, np.where(absent, TRACE, state))
     found = []
-    for each, speed, loss, rate, stir in zip(
-        timed, *(row.tolist() for row in (speeds, mortalities, rates, stirred)), strict=True
-    ):
+    for each, (speed, loss, rate), (stir, *_) in zip(timed, here, stirred, strict=True):
         where, waiting = f"{drift.title}: {each.title}", float(state[each.index])
         if not (speed >= 0 and loss >= 0):
             raise AnalysisError(
@@ -189,12 +184,19 @@ def require_clocks(drift: Drift, state: Floats, *, outbreak: bool) -> list[_Rest
     return found
 
 
-@kept_by_arguments(1, lambda drift: None)
-def _places(equations: System, drift: Drift) -> Indices:
-    """Of the speeds, mortalities and rates of leaving in the evaluator, one row each."""
-    timed = [each for each in drift.system.timed if each.index not in drift.instant]
-    nodes = [(each.speed, each.mortality, rate_of_leaving(each)) for each in timed]
-    return np.array([drift.evaluator.places(own) for own in nodes]).T
+def _measured(drift: Drift, state: Floats) -> list[list[float]]:
+    """The speed, mortality and rate of leaving of each timed state whose wait is not 0."""
+    values, place = drift.values(state).tolist(), drift.evaluator.place
+    return [
+        [node.value if graph.is_constant(node) else values[place[node]] for node in nodes]
+        for nodes in _to_measure(drift.system, drift.instant)
+    ]
+
+
+@kept_by_arguments(4)
+def _to_measure(system: System, instant: frozenset[int]) -> list[tuple[Node, Node, Node]]:
+    timed = (each for each in system.timed if each.index not in instant)
+    return [(each.speed, each.mortality, rate_of_leaving(each)) for each in timed]
 
 
 def on_a_cycle(system: System) -> str:
