@@ -14,7 +14,7 @@ from pymal.delays import Gamma
 
 
 def gamma(shape, mean):
-    return Gamma(shape=shape, scale=mean / shape)
+    return Gamma(mean=mean, sd=mean / shape**0.5)
 
 
 def chain(stages, inflow, mean, speed, mortality):
@@ -28,9 +28,10 @@ def jacobian(rates, x):
 
 
 def settle(rates, guess):
-    x = fsolve(rates, guess, fprime=lambda x: jacobian(rates, x), xtol=1e-10)
-    for _ in range(3):
+    x = fsolve(rates, guess, fprime=lambda x: jacobian(rates, x), full_output=True)[0]
+    for _ in range(5):
         x = x - np.linalg.solve(jacobian(rates, x), rates(x))
+    assert np.abs(rates(x)).max() < 1e-10
     return x
 
 
@@ -43,7 +44,7 @@ def assert_roots(found, matrix):
 
 
 class Vectors(pm.Model):
-    """Crowding kills and slows larvae. Adults crowd each other, and the infectious slow parasites."""
+    """Crowding kills and slows larvae. Adults crowd each other, and slow their parasites."""
 
     states = ("L", "S", "E", "I", "H")
     infected = ("E", "I", "H")
@@ -80,8 +81,8 @@ class VectorChain:
 
     def __init__(self, p):
         self.p = p
-        guess = np.r_[60, 30, 20, 10, 40, np.zeros(5)]
-        free = settle(lambda y: self.rates(np.r_[y, np.zeros(5)])[:5], guess[:5])
+        free = settle(lambda y: self.rates(np.r_[y, np.zeros(5)])[:5], np.full(5, 1000.0))
+        assert free.min() > 1
         self.free = np.r_[free, np.zeros(5)]
         self.outbreak = jacobian(self.rates, self.free)[5:, 5:]
 
@@ -162,10 +163,20 @@ def test_sensitivities_are_those_of_the_chain(quantity):
         return oracle.endemic[5:8].sum() if "." in quantity else getattr(oracle, quantity)
 
     found = pm.sensitivity(model, quantity)
-    for name in "eggs crowding slowing g jostling warmth beta larval incubation".split():
+    for name in [
+        "eggs",
+        "crowding",
+        "slowing",
+        "g",
+        "jostling",
+        "warmth",
+        "beta",
+        "larval",
+        "incubation",
+    ]:
         index = (value(name, 1 + 1e-5) - value(name, 1 - 1e-5)) / 2e-5 / value(name, 1.0)
-        key = name if name in found else f"{name}.scale"
-        assert found[key] == pytest.approx(index, abs=1e-7), name
+        parts = [found[key] for key in found if key.partition(".")[0] == name]
+        assert sum(parts) == pytest.approx(index, abs=1e-7), name
 
 
 def test_a_report_is_whole_and_a_branch_meets_the_threshold():
@@ -173,9 +184,9 @@ def test_a_report_is_whole_and_a_branch_meets_the_threshold():
     report = pm.report(model)
     assert not report.missing and not report.notes
     assert report.endemic_stability.stable and not report.disease_free_stability.stable
-    diagram = pm.bifurcation(model, "beta", (1e-4, 0.004))
+    diagram = pm.bifurcation(model, "beta", (1e-4, 0.004), points=6)
     critical = model.beta / VectorChain(model).r0 ** 2
-    assert [point.value for point in diagram.points] == pytest.approx([critical], rel=1e-8)
+    assert diagram.thresholds == pytest.approx([critical], rel=1e-8)
 
 
 class Flies(pm.Model):
@@ -259,9 +270,8 @@ def test_plain_waits_have_the_roots_and_hopf_points_of_their_equations():
     ours, theirs = (pm.stability(m, pm.endemic) for m in (Seirs(), SeirsByHand()))
     assert ours.roots == pytest.approx(theirs.roots, abs=1e-10)
     assert (ours.stable, ours.conserved) == (theirs.stable, 3)
-    ours, theirs = (pm.hopf(m, "immunity", (0, 200)) for m in (Seirs(), SeirsByHand()))
-    assert len(theirs) > 0
-    assert [p.value for p in ours] == pytest.approx([p.value for p in theirs], rel=1e-8)
+    ours, theirs = (pm.hopf(m, "immunity", (0, 200), points=6) for m in (Seirs(), SeirsByHand()))
+    assert (ours.value, ours.frequency) == pytest.approx((theirs.value, theirs.frequency), rel=1e-8)
     growth = lambertw(1.5 * np.exp(0.6)).real / 3 - 0.2
     assert pm.extinction_rate(Seirs()).value == pytest.approx(-growth, rel=1e-11)
 
@@ -401,7 +411,7 @@ class Patches(pm.Model):
         return np.concatenate([*young, emerging - new - 0.1 * s, new - 0.1 * i])
 
 
-@pytest.mark.parametrize("count", [3, 70])
+@pytest.mark.parametrize("count", [3, pytest.param(70, marks=pytest.mark.heavy)])
 def test_arrays_of_timed_states_dense_and_sparse(count):
     model = Patches(room=400 + 100 * np.sin(np.arange(count)))
     x = settle(model.rates, np.repeat([100.0, 40, 10, 80], count))

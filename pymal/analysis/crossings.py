@@ -66,7 +66,9 @@ class Station(NamedTuple):
 
 
 def station(value: float, drift: Drift, state: Floats) -> Station:
-    found = spectrum(drift, state, lambda linear, known: deciding_roots(linear, nearest_bound(linear), known))
+    found = spectrum(
+        drift, state, lambda linear, known: deciding_roots(linear, nearest_bound(linear), known)
+    )
     return Station(value, drift, state, found)
 
 

@@ -177,7 +177,9 @@ class Drift:
         """The value of each of ``evaluator.nodes``, if the states have always been `state`."""
         values: Floats = self.leaves.copy()
         values[: self.size] = state
-        self.evaluator.run(self.model, values, lambda terms, given: self.survival[terms] * given, self.waits)
+        self.evaluator.run(
+            self.model, values, lambda terms, given: self.survival[terms] * given, self.waits
+        )
         return values
 
     def values_over(

@@ -172,7 +172,13 @@ class Evaluator:
                 values[places] = lookup(model, node.name).flat[entries]
         return values
 
-    def run(self, model: Component, values: Floats, delay: Callable[[slice, Floats], Any], waits: Waits | None = None) -> None:
+    def run(
+        self,
+        model: Component,
+        values: Floats,
+        delay: Callable[[slice, Floats], Any],
+        waits: Waits | None = None,
+    ) -> None:
         """Fill in `values` from its leaves. `delay` gives a range of terms from what they delay."""
         done = 0
         with np.errstate(all="ignore"):

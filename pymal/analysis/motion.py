@@ -61,7 +61,9 @@ class _Resting(NamedTuple):
     inflow: float
 
 
-def in_motion(drift: Drift, state: Floats, *, outbreak: bool = False, contents: bool = False) -> Motion:
+def in_motion(
+    drift: Drift, state: Floats, *, outbreak: bool = False, contents: bool = False
+) -> Motion:
     """For an `outbreak`, only the infected states count. They may be given by their `contents`."""
     system = drift.system
     if not system.timed:

@@ -86,7 +86,9 @@ class Spectrum(NamedTuple):
         return int((self.deciding.real > self.rounding).sum())
 
 
-def spectrum(drift: Drift, state: Floats, search: Callable[[Linear, list[float]], Roots]) -> Spectrum:
+def spectrum(
+    drift: Drift, state: Floats, search: Callable[[Linear, list[float]], Roots]
+) -> Spectrum:
     """`search` is given the equations, and the roots of theirs that it must leave out."""
     drift = drift.written
     motion = in_motion(drift, state)
@@ -185,7 +187,9 @@ def _searched(drift: Drift, point: Point, bound: float | None) -> tuple[Spectrum
     bound = as_number("bound", bound)
     if drift.sparse and bound > 0:
         # There may be thousands of unstable roots, and one is enough for the verdict.
-        found = spectrum(drift, point.state, lambda linear, known: roots_beyond(linear, bound, known))
+        found = spectrum(
+            drift, point.state, lambda linear, known: roots_beyond(linear, bound, known)
+        )
         return found if found.unstable else spectrum(drift, point.state, leading_roots), bound
 
     def search(linear: Linear, known: list[float]) -> Roots:

@@ -59,7 +59,13 @@ class Inside(Distribution, kw_only=False):
         if near.any():
             found = np.array(found)
             scaled = np.multiply.outer(z[near], NODES)
-            found[near] = transform(scaled, power + 1) @ (WEIGHTS * NODES**power)
+            if power < 2:
+                moments = transform(scaled, power + 1)
+            else:  # laws give no third moment, so it is a difference of the second
+                step = 1e-4 / (self.reach or 1.0)
+                here, next_to, beyond = (transform(scaled + k * step, 2) for k in range(3))
+                moments = (3 * here - 4 * next_to + beyond) / (2 * step)
+            found[near] = moments @ (WEIGHTS * NODES**power)
         return found[()]
 
     @cached_property

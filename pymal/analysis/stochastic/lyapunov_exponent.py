@@ -34,6 +34,8 @@ _FEWEST_STEPS = 48
 # Renormalising costs a pass over the stored past, so it is done as rarely as is safe. A stable
 # step changes the norm by a few e-folds at most, which `_OFTEN` steps cannot make overflow.
 _RARELY, _OFTEN = 1024, 16
+# A timed state sheds its surplus as fast as it can without the step seeming too long.
+_SHEDDING_STEPS = 2.5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -111,7 +113,8 @@ def lyapunov_exponent(
     history = functools.cache(history) if callable(history) else history
     request = as_request(model, as_positive("t_end", t_end), history, options)
     grid = request.grid
-    asked = prepare(request._replace(t_eval=0, backend="tape"))
+    refusing = functools.partial(_without_queues, model)
+    asked = prepare(request._replace(t_eval=0, backend="tape", transform=refusing))
     of_infection = states is not None and set(names) <= set(model.infected)
     written, stages = _with_delays(asked)
     if of_infection:
@@ -162,22 +165,26 @@ def _perturbed(model: Model, states: Any) -> tuple[str, ...]:
     return tuple(name for name in model.states if name in names)
 
 
-def _with_delays(job: Job) -> tuple[System | None, dict[int, Stage]]:
-    """For a model with timed states: equations to linearise, and those states as stages."""
-    if not job.traced.timed:
-        return None, {}
-    system, model = job.traced.scalar, job.rows.model
-    if job.system.timed:
-        reason = why_no_delay(system) or (
-            f"{system.timed[0].title} or another wait has a speed of 0, moves individuals within "
-            "its own state, or is given some by initial= or by a history that is a function"
+def _without_queues(model: Model, system: System) -> System:
+    if system.timed:
+        reason = why_no_delay(system.scalar) or (
+            f"{system.timed[0].title} or another wait has a speed of 0, passes people between its "
+            "own groups, or gets some from initial= or a history that is a function"
         )
         raise AnalysisError(
             f"{type(model).__name__} has no Lyapunov exponent here: {reason}, and only waits that "
             "are plain delays can be linearised along a path. At an equilibrium, use pm.stability "
             "or pm.extinction_rate."
         )
-    return as_stages(system, Waits(model).spread(system))
+    return system
+
+
+def _with_delays(job: Job) -> tuple[System | None, dict[int, Stage]]:
+    """For a model with timed states: equations to linearise, and those states as stages."""
+    if not job.traced.timed:
+        return None, {}
+    system = job.traced.scalar
+    return as_stages(system, Waits(job.rows.model).spread(system))
 
 
 def _quiet_stages(job: Job) -> dict[int, Stage]:
@@ -191,14 +198,22 @@ def _quiet_stages(job: Job) -> dict[int, Stage]:
     return {index: stage for index, stage in stages.items() if index not in noisy}
 
 
-@kept_by_arguments(8, lambda written, names, every, stages, dt: (written, names, every, stages and (stages, dt)))
+@kept_by_arguments(
+    8, lambda written, names, every, stages, dt: (written, names, every, stages and (stages, dt))
+)
 def _linearised(
-    system: System, written: System | None, names: tuple[str, ...], every: int, stages: tuple[Stage, ...], dt: float
+    system: System,
+    written: System | None,
+    names: tuple[str, ...],
+    every: int,
+    stages: tuple[Stage, ...],
+    dt: float,
 ) -> System:
     perturbed = [index for name in names for index in system.states[name].indices]
     infected = map(graph.state, system.infected)
     above = {node: graph.apply("add", node, graph.constant(TRACE)) for node in infected}
-    kept_to_content = shedding(written or system, {stage.index: stage for stage in stages}, dt)
+    within = _SHEDDING_STEPS * dt if written else dt
+    kept_to_content = shedding(written or system, {stage.index: stage for stage in stages}, within)
     return with_perturbation(system, perturbed, above, every, kept_to_content)
 
 
