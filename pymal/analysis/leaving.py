@@ -16,7 +16,8 @@ from pymal.delays import Distribution
 from pymal.delays.inside import Inside
 from pymal.errors import AnalysisError
 from pymal.language.system import System, Timed
-from pymal.language.values import delay_of
+from pymal.language.terms import may_be_law
+from pymal.language.values import delay_of, number
 from pymal.parameters import Component, lookup
 from pymal.parameters.fields import Floats
 from pymal.symbolic import graph
@@ -43,7 +44,13 @@ class Waits:
 
     def instant(self, system: System) -> frozenset[int]:
         """The timed states whose wait is 0."""
-        return frozenset(each.index for each in system.timed if not self.law(each.wait).expectation)
+        zero = {wait for wait in {each.wait for each in system.timed} if self._is_zero(wait)}
+        return frozenset(each.index for each in system.timed if each.wait in zero)
+
+    def _is_zero(self, wait: Node) -> bool:
+        if may_be_law(wait):
+            return not self.law(wait).expectation
+        return not number(self._model, wait)
 
     def spread(self, system: System) -> frozenset[Node]:
         """The waits that are parameters and hold a distribution."""
@@ -98,7 +105,7 @@ def rate_of_leaving(timed: Timed, growth: Node = ZERO) -> Node:
     Its first derivatives are exact, and it has no others.
     """
     speed, wait = timed.speed, timed.wait
-    if not (graph.is_law(wait) or (graph.is_parameter(wait) and wait.entry is None)):
+    if not may_be_law(wait):
         # Plain numbers all share one law, however many groups differ in them.
         speed, wait = apply("divide", speed, wait), graph.ONE
     operands = speed, apply("add", timed.mortality, growth)
