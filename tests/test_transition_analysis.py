@@ -450,6 +450,31 @@ def test_a_clock_that_stands_still():
         pm.r0(Cold(death=0.0))
 
 
+def test_a_slow_dead_end_sets_the_extinction_rate():
+    class Ward(pm.Model):
+        states = infected = ("I", "W")
+        death: float = 0.01
+        stay: pm.Delay = gamma(2, 100.0)
+
+        def transitions(self, t, x):
+            return [
+                pm.transition(None, "I", inflow=pm.infection(0.1 * x.I)),
+                pm.transition("I", "W", rate=0.3),
+                pm.transition("W", None, after=self.stay, speed=2),
+                pm.transition("W", None, rate=self.death),
+            ]
+
+    # Each of the two stages is left at 2 x 2 / 100 + 0.01.
+    assert pm.extinction_rate(Ward()).value == pytest.approx(0.05, rel=1e-12)
+    assert pm.sensitivity(Ward(), "extinction_rate")["death"] == pytest.approx(0.2, rel=1e-8)
+    assert pm.extinction_rate(Ward(stay=100.0)).value == pytest.approx(0.2, rel=1e-12)
+
+
+def test_a_negative_speed_is_named():
+    with pytest.raises(pm.AnalysisError, match=r"E -> I has the speed -"):
+        pm.r0(Vectors(warmth=-1.0))
+
+
 def test_a_clock_that_only_infection_starts_is_refused():
     class Dose(pm.Model):
         states = ("S", "I")

@@ -529,7 +529,11 @@ def test_a_built_in_model_as_transitions_has_its_analysis(pair, random):
     for find in (pm.disease_free, pm.endemic):
         found, expected = (pm.stability(model, find(model)) for model in (ours, theirs))
         assert found.stable == expected.stable
-        assert found.roots[0] == pytest.approx(expected.roots[0], rel=1e-7)
+        # Only as transitions are Ross and Macdonald's people a closed population.
+        roots = found.roots[found.roots != 0]
+        assert roots[0] == pytest.approx(expected.roots[0], rel=1e-7)
+        for root in expected.roots[expected.roots.real > found.bound]:
+            assert np.abs(roots - root).min() < 1e-8
 
 
 # Random models against their chains of stages.

@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from pymal.analysis.growth import growth_rate
-from pymal.analysis.motion import on_a_cycle
+from pymal.analysis.motion import on_a_cycle, tail_growth
 from pymal.analysis.progress import showing
 from pymal.analysis.steady.uninfected import bind
 from pymal.analysis.stochastic.background import background_of, noise_matters, noise_terms
@@ -128,6 +130,13 @@ def extinction_rate(
                         "without noise, or simulate and use pm.fit_extinction_rate."
                     )
                 found = noisy_growth(background, Settings(seed, dt, t_end, paths, workers))
+                tail = (
+                    -np.inf
+                    if drift.varies
+                    else tail_growth(drift, background.states[: drift.size, 0])
+                )
+                if tail > found.slope.value:
+                    return ExtinctionRate(provenance=found.provenance, value=-tail)
                 return ExtinctionRate(
                     provenance=found.provenance,
                     value=0.0 - found.slope.value,

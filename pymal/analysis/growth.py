@@ -5,6 +5,7 @@ from typing import Any
 
 from pymal.analysis.arguments import as_period
 from pymal.analysis.drift import Drift
+from pymal.analysis.motion import tail_growth
 from pymal.analysis.periodic.floquet import Periodic
 from pymal.analysis.steady.small_outbreak import rightmost_with_waits, with_waits
 from pymal.analysis.steady.uninfected import outbreak, uninfected
@@ -23,6 +24,7 @@ def growth_rate(
         found = uninfected(drift, named)
         linear = with_waits(found, outbreak(found))
         value, transits = rightmost_with_waits(found, linear).real, linear.transits
+        value = max(value, tail_growth(drift, found.state))
     if value <= 1e-12 / max((t.mean for t in transits if t.mean), default=1.0) and (
         mismatch := drift.stage_mismatch()
     ):

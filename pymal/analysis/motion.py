@@ -74,10 +74,7 @@ def in_motion(
     if len(running) == len(system.timed) and (plain := with_delays(drift, contents=contents)):
         return Motion(plain, state, surplus, plain=True)
 
-    finishing = {each.finished: ZERO for each in system.timed}
-    for each in system.timed:
-        if each.index in drift.instant:
-            finishing[each.finished] = each.inflow
+    finishing = {t.finished: t.inflow if t.index in drift.instant else ZERO for t in system.timed}
     cyclic = [each for each in running if each.timed.index in on_cycles(system)]
     added = {each.timed.index: system.size + k for k, each in enumerate(cyclic)}
     given = {added[each.timed.index]: each.timed.inflow for each in cyclic}
@@ -158,6 +155,7 @@ def require_clocks(drift: Drift, state: Floats, *, outbreak: bool) -> list[_Rest
     timed = [each for each in drift.system.timed if each.index not in drift.instant]
     if not timed:
         return []
+    require_signs(drift, state)
     here = stirred = _measured(drift, state)
     if not all(speed for speed, *_ in here):
         absent = (state == 0) & (drift.infected | (not outbreak))
@@ -165,11 +163,6 @@ def require_clocks(drift: Drift, state: Floats, *, outbreak: bool) -> list[_Rest
     found = []
     for each, (speed, loss, rate), (stir, *_) in zip(timed, here, stirred, strict=True):
         where, waiting = f"{drift.title}: {each.title}", float(state[each.index])
-        if not (speed >= 0 and loss >= 0):
-            raise AnalysisError(
-                f"{where} has the speed {speed:.6g} at this equilibrium, and its other exits the "
-                f"rate {loss:.6g}. Keep both from falling below 0, as with np.maximum(..., 0)."
-            )
         if not speed and stir and waiting:
             raise AnalysisError(
                 f"{where} has a speed of 0 at this equilibrium, which the least departure from it "
@@ -183,6 +176,27 @@ def require_clocks(drift: Drift, state: Floats, *, outbreak: bool) -> list[_Rest
                 "positive speed, or a rate of death."
             )
         found.append(_Resting(each, speed, loss, waiting * rate, waiting * (rate + loss)))
+    return found
+
+
+def require_signs(drift: Drift, state: Floats) -> None:
+    """Refuse an equilibrium at which a wait's speed or mortality is negative."""
+    timed = [each for each in drift.system.timed if each.index not in drift.instant]
+    for each, (speed, loss, _) in zip(timed, _measured(drift, state) if timed else (), strict=True):
+        if not (speed >= 0 and loss >= 0):
+            raise AnalysisError(
+                f"{drift.title}: {each.title} has the speed {speed:.6g} at this equilibrium, and "
+                f"the other exits from {drift.names([each.index])} the rate {loss:.6g}. Keep both "
+                "from falling below 0, as with np.maximum(..., 0)."
+            )
+
+
+def tail_growth(drift: Drift, state: Floats) -> float:
+    """Infection cannot decay faster than the exponential tail of an infected state's wait."""
+    found = -np.inf
+    for timed, speed, mortality, *_ in require_clocks(drift, state, outbreak=True):
+        if speed and drift.infected[timed.index] and (tail := drift.waits.law(timed.wait).abscissa):
+            found = max(found, speed * tail - mortality)
     return found
 
 

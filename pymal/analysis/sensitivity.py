@@ -11,6 +11,7 @@ from pymal.analysis.arguments import as_per, as_period
 from pymal.analysis.differences import Changes, adjustable, differenced
 from pymal.analysis.drift import Drift
 from pymal.analysis.generations import cycle_length, steady_generations
+from pymal.analysis.motion import tail_growth
 from pymal.analysis.periodic.floquet import Periodic
 from pymal.analysis.progress import showing
 from pymal.analysis.steady.invasion import endemic_state
@@ -189,6 +190,12 @@ def _of_r0(found: Uninfected) -> tuple[float, Changes, Any]:
 def _of_extinction(found: Uninfected) -> tuple[float, Changes]:
     linear = outbreak(found)
     root = rightmost_root(found, linear)
+    if (tail := tail_growth(found.drift, found.state)) > root.real:
+
+        def decay(model: Model) -> float:
+            return -tail_growth(*uninfected(*bind(model))[:2])
+
+        return -tail, differenced(decay, found.drift.model)
     if root.real == -np.inf:
         raise AnalysisError(
             f"Infection ends in a finite time in {found.drift.title}, so its rate has no indices."

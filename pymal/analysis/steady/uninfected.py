@@ -8,7 +8,7 @@ import numpy as np
 from pymal.analysis.drift import Drift, as_state, drift_for
 from pymal.analysis.linear import Linear, reached
 from pymal.analysis.matrices import alike, among
-from pymal.analysis.motion import require_clocks
+from pymal.analysis.motion import require_clocks, require_signs
 from pymal.analysis.steady.solving import Balance, isolated, newton, relax
 from pymal.errors import AnalysisError, ModelError, warn
 from pymal.forcing import Forcing
@@ -97,6 +97,7 @@ def before_infection(drift: Drift, named: Mapping[str, Any] | None) -> Uninfecte
         state = stated_state(drift, named)
         where = f"{drift.title}.disease_free()"
         remedy = "Correct it, or remove the method to have the state solved for."
+    require_signs(drift, state)
     point = drift.at(state)
     moving = ~(point.imbalance <= 1e-10)
     if (moving & drift.infected & (point.rates > 0)).any():
