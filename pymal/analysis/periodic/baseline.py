@@ -12,6 +12,7 @@ from pymal.analysis.matrices import alike, among, finite
 from pymal.analysis.periodic.cyclic import Cyclic, Sampled
 from pymal.analysis.periodic.inverses import inverse
 from pymal.analysis.periodic.mesh import require_room
+from pymal.analysis.periodic.timed import Seasonal, Wait, varied_terms
 from pymal.analysis.progress import advance
 from pymal.analysis.steady.solving import Balance
 from pymal.analysis.steady.uninfected import ASK, solved, stated_state
@@ -59,7 +60,10 @@ def _can_return(drift: Drift, state: Floats, times: Floats) -> bool:
 def restless(drift: Drift, state: Floats, times: Floats) -> Mask:
     """The states whose rate is not 0 at some time, if the states have always been `state`."""
     frozen, evaluator = drift.frozen(times[0]), drift.evaluator
-    changing = np.array([bool(term.mortality.depends) for term in evaluator.delayed])
+    varied = varied_terms(drift)
+    changing = np.array(
+        [bool(t.mortality.depends) or isinstance(varied.get(t), Wait) for t in evaluator.delayed]
+    )
     first = frozen.values(state)[evaluator.rows[drift.size :]]
 
     def delayed(terms: slice, expressions: Floats) -> Floats:
@@ -97,6 +101,8 @@ def first_guess(drift: Drift, named: Mapping[str, Any] | None, times: Floats) ->
 def driven(drift: Drift, start: Floats, times: Floats, given: bool) -> Mask:
     """The uninfected states to be solved for: of a large model, those that seem to move."""
     free = ~drift.infected
+    if varied_terms(drift) or (drift.timed & free).any():
+        return free
     # Only a solution shows that states which were neither given nor solved for are isolated.
     if not drift.sparse or not (given or (start[free] != 1).any()):
         return free
@@ -126,11 +132,18 @@ def periodic_states(equations: Sampled, start: Floats, free: Mask, given: bool) 
     """The periodic solution without infection, by damped Newton steps of the `free` states.
 
     The damping conserves any linear total, so a closed population keeps the size that was `given`.
+    A total that includes timed states is held to that size at each step.
     """
+    from scipy import sparse
+
     drift, mesh = equations.drift, equations.mesh
     states = start.copy()
     least = 1e-4 / mesh.period
     shift, peak = least, np.abs(states[free]).max(axis=1)
+    timed, sizes_given = drift.timed[free], start[free] @ mesh.weights
+    totals = drift.totals if timed.any() and isinstance(drift, Seasonal) else np.empty((0, 0))
+    # A content has no rate, so it is damped as if it took some days of a year to follow.
+    inertia = np.repeat(np.where(timed, mesh.period / 30, 1.0), mesh.size)
     for _ in range(300):
         advance()
         rates = equations.values(states)[drift.evaluator.rows[: drift.size]]
@@ -139,15 +152,18 @@ def periodic_states(equations: Sampled, start: Floats, free: Mask, given: bool) 
         if not (np.isfinite(rates).all() and np.isfinite(system.values).all()):
             break
         right = np.zeros(system.unknowns)
-        right[: now.size] = (rates[free] - (now - now[:, :1]) @ mesh.derivative.T).ravel()
+        changes = ~timed[:, None] * ((now - now[:, :1]) @ mesh.derivative.T)
+        right[: now.size] = (rates[free] - changes).ravel()
+        damping = sparse.diags(np.r_[inertia, np.zeros(system.unknowns - now.size)])
         matrix = system.undelayed(np.ones_like(system.marked)) - system.delays(0.0)
         require_room(matrix.nnz)
         watched = drift.nonnegative[free] & (now @ mesh.weights > 0)
         shift = max(shift / 10, least)
         for _ in range(60):
-            damped = matrix + shift * system.on_states
-            solve = inverse(system, damped)
+            solve = inverse(system, matrix + shift * damping)
             step = solve(right)[: now.size].reshape(now.shape)
+            if len(totals):
+                step += _topped_up(system, solve, totals, sizes_given - (now + step) @ mesh.weights)
             mean = (now + step) @ mesh.weights
             modest = np.abs(step).max(axis=1) < 30 * np.abs(now).max(axis=1)
             positive = (mean > 0) & ((now + step).min(axis=1) > -0.1 * mean)
@@ -158,7 +174,8 @@ def periodic_states(equations: Sampled, start: Floats, free: Mask, given: bool) 
         peak = np.maximum(peak, sizes)
         states[free] = np.where((sizes < 1e-14 * peak)[:, None], 0.0, now + step)
         if shift == least and (np.abs(step).max(axis=1) <= 1e-10 * sizes).all():
-            _require_isolated(equations, system, solve, least, given)
+            if _is_neutral(system, solve, least * damping):
+                _require_conserved(drift, given and (len(totals) > 0 or _conserves(system)), given)
             if rates[drift.infected].any():
                 break
             return states
@@ -170,20 +187,35 @@ def periodic_states(equations: Sampled, start: Floats, free: Mask, given: bool) 
     )
 
 
-def _require_isolated(
-    equations: Sampled, system: Cyclic, solve: Callable[[Floats], Floats], shift: float, given: bool
-) -> None:
-    """A neutral direction is allowed only if it is a conserved total whose size was given."""
+def _topped_up(
+    system: Cyclic, solve: Callable[[Floats], Floats], totals: Floats, missing: Floats
+) -> Floats:
+    """The response to steady inflows that add to the `totals` what is `missing` from them."""
+    mesh, count = system.mesh, system.size * system.mesh.size
+    require_room(len(totals) * system.unknowns)
+    inflows = np.zeros((len(totals), system.unknowns))
+    inflows[:, :count] = np.repeat(totals * ~system.timed, mesh.size, axis=1)
+    responses = np.array([solve(inflow)[:count].reshape(system.size, -1) for inflow in inflows])
+    amounts = np.linalg.lstsq(totals @ (responses @ mesh.weights).T, totals @ missing, rcond=None)[0]
+    return np.tensordot(amounts, responses, 1)
+
+
+def _is_neutral(system: Cyclic, solve: Callable[[Floats], Floats], damping: Any) -> bool:
+    """Whether some change of the states is held back by the `damping` alone."""
     count = system.size * system.mesh.size
     vector = np.zeros(system.unknowns)
     vector[:count] = np.random.default_rng(0).uniform(1, 2, count)
     for _ in range(8):
-        vector = shift * solve(vector / np.abs(vector).max())
+        vector = solve(damping @ vector / np.abs(vector).max())
         vector[count:] = 0.0
-    neutral = np.abs(vector).max() > 0.99
-    if neutral and not (given and _conserves(system)):
+    return bool(np.abs(vector).max() > 0.99)
+
+
+def _require_conserved(drift: Drift, conserved: bool, given: bool) -> None:
+    """A neutral direction is allowed only if it is a conserved total whose size was given."""
+    if not conserved:
         raise AnalysisError(
-            f"The equations of {equations.drift.title} do not fix its disease-free state: it is "
+            f"The equations of {drift.title} do not fix its disease-free state: it is "
             "not isolated, as when births only replace deaths. "
             + ("Give the population a density-dependent rate." if given else ASK)
         )

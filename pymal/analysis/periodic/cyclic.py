@@ -176,7 +176,7 @@ class Sampled:
             mean = float(rate @ mesh.weights if mortality.depends else rate[0])
             found[delay, mortality] = transit_of(delay_of(model, delay), mean), mesh.swing(rate)
         terms = [found[term.timing] for term in evaluator.delayed]
-        self.transits = tuple(transit for transit, _ in terms)
+        self.transits = [transit for transit, _ in terms]
         self.swings = np.array([swing for _, swing in terms]).reshape(-1, mesh.size)
         self._delays: dict[Transit, Operator] = {}
 
@@ -185,6 +185,13 @@ class Sampled:
         evaluator = self.drift.evaluator
         require_room(max(2 * len(evaluator.nodes), evaluator.pattern.size) * self.mesh.size)
         return self.drift.values_over(self.mesh.times, states, self._delayed)
+
+    def settle(self, states: Floats) -> None:
+        """Take note of the solution without infection, about which an outbreak is linearised."""
+
+    @property
+    def _terms(self) -> tuple[tuple[Transit, ...], Floats]:
+        return tuple(self.transits), self.swings.copy()
 
     def _delayed(self, terms: slice, expressions: Floats) -> Floats:
         found = np.zeros_like(expressions)
@@ -206,7 +213,7 @@ class Sampled:
     def cyclic(self, derivatives: Floats) -> Cyclic:
         drift, pattern = self.drift, self.drift.evaluator.pattern
         entries = pattern.rows, pattern.columns, pattern.marked, derivatives
-        return Cyclic(self.mesh, drift.size, *entries, self.transits, self.swings, drift.timed)
+        return Cyclic(self.mesh, drift.size, *entries, *self._terms, drift.timed)
 
     def completed(self, excerpt: Drift, derivatives: Floats, constants: Floats) -> Cyclic:
         """From the `derivatives` of an `excerpt`, and for other rows the whole's `constants`."""
@@ -223,4 +230,4 @@ class Sampled:
             np.r_[whole.marked[rest], part.marked],
             np.vstack([steady, derivatives]),
         )
-        return Cyclic(self.mesh, drift.size, *entries, self.transits, self.swings, drift.timed)
+        return Cyclic(self.mesh, drift.size, *entries, *self._terms, drift.timed)

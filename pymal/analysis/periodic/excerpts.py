@@ -9,13 +9,14 @@ import numpy as np
 from pymal.analysis.drift import Drift
 from pymal.analysis.evaluator import Evaluator
 from pymal.analysis.linear import Mask
+from pymal.analysis.periodic.timed import varied_terms
 from pymal.parameters.fields import Floats
 from pymal.symbolic import graph
 
 
 def varying(drift: Drift, moving: Mask) -> Drift:
     """`drift` with 0 for each rate that reads neither time nor a `moving` state, if most do not."""
-    if not drift.sparse:
+    if not drift.sparse or varied_terms(drift):
         return drift
     evaluator = drift.evaluator
     changing = _Pruned.changing(evaluator, moving)

@@ -26,6 +26,8 @@ from pymal.analysis.periodic.inverses import require_room_to_factorise
 from pymal.analysis.periodic.mesh import Mesh
 from pymal.analysis.periodic.perron import dominant
 from pymal.analysis.periodic.season import LEVELS, Season
+from pymal.analysis.periodic.timed import Seasonal, Wait, follows_states, seasonal, varied_terms
+from pymal.analysis.periodic.varied import Varied, on_mesh
 from pymal.analysis.progress import advance
 from pymal.analysis.steady.uninfected import require_closed
 from pymal.errors import AnalysisError, LimitError, warn
@@ -58,20 +60,33 @@ class Periodic:
         like: "Periodic | None" = None,
     ) -> None:
         drift.require_infected()
-        self.drift, self.given = drift, named is not None
+        traced, drift = drift, seasonal(drift)
         self.season: Season = Season(drift, period, like.season if like else None)
+        if stalled := self.season.landings.stalled:
+            drift = Seasonal(traced, stalled)
+        self.drift, self.given = drift, named is not None
         times = self.season.mesh(0).times
         constant = constant_state(drift, named, times)
         self._constant = constant is not None
         sample = times[:: len(times) // 24 + 1]
-        self._start = first_guess(drift, named, sample) if constant is None else constant
+        self._start = first_guess(traced, named, sample) if constant is None else constant
         self._last: tuple[Mesh, Floats] | None = None
         self._hints: dict[int, renewal.Hint] = defaultdict(renewal.Hint)
         if like:
             self._hints.update({block: copy(hint) for block, hint in like._hints.items()})
         self._moving = np.zeros(drift.size, dtype=bool)
+        roles = varied_terms(drift).values() if like is None else ()
+        late = any(follows_states(r.speed if isinstance(r, Wait) else r.lag) for r in roles)
+        if roles and not late:
+            self.season.resolve(self._responses)
         if not self._constant:
             self._follow(driven(drift, self._start, sample, self.given), like)
+        if late:
+            self.season.resolve(self._responses)
+
+    def _responses(self, mesh: Mesh) -> Floats:
+        """Of the terms whose speed or lag varies, with the states as far as they are known."""
+        return Varied(self.drift, mesh).responses(self._states(mesh))
 
     def _follow(self, moving: Mask, like: "Periodic | None") -> None:
         """Solve for the `moving` states, and refine the meshes where they change abruptly."""
@@ -88,7 +103,7 @@ class Periodic:
 
     def _coefficients(self, mesh: Mesh) -> Floats:
         """Of the equations without infection, at the first guess: steep where those turn stiff."""
-        equations = Sampled(self._driving, mesh)
+        equations = on_mesh(self._driving, mesh)
         states = np.repeat(self._start[:, None], mesh.size, axis=1)
         return equations.cyclic(equations.derivatives(states)).among(self._moving).values
 
@@ -97,19 +112,20 @@ class Periodic:
         if (moving := self._moving).any():
             if self._last:
                 states[moving] = self._last[0].interpolate(self._last[1][moving], mesh.times)
-            states = periodic_states(Sampled(self._driving, mesh), states, moving, self.given)
+            states = periodic_states(on_mesh(self._driving, mesh), states, moving, self.given)
         self._last = mesh, states
         return states
 
     def disease_free(self, level: int) -> tuple[Sampled, Floats]:
         """The equations on one mesh, and their solution without infection at its times."""
         mesh = self.season.mesh(level)
-        return Sampled(self.drift, mesh), self._states(mesh)
+        return on_mesh(self.drift, mesh), self._states(mesh)
 
     def outbreak(self, level: int) -> Cyclic:
         """The equations of the infected states, linearised at the disease-free solution."""
         advance(f"mesh {level + 1}")
         drift, (equations, states) = self.drift, self.disease_free(level)
+        equations.settle(states)
         if (part := varying(drift, self._moving)) is drift:
             system = equations.cyclic(drift.from_above(equations.values, states, outbreak=True))
         else:
@@ -130,7 +146,8 @@ class Periodic:
         """R0 per generation, and who can infect whom."""
         require_marks(self.drift)
         found = self._refined(self.reproduction, "R0", 0.0)
-        if found.value == 0 and not (self.given and self._constant) and self._last:
+        known = (self.given and self._constant) or self.season.landings.stalled
+        if found.value == 0 and not known and self._last:
             empty = ~self.drift.infected & ~self._last[1].any(axis=1)
             if empty.any():
                 raise nobody_to_infect(self.drift, empty)

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -11,7 +12,7 @@ from numpy.polynomial import chebyshev
 from pymal.analysis.periodic.mesh import Mesh, require_room
 from pymal.analysis.transits import Transit
 from pymal.caching import kept_by_arguments
-from pymal.delays import Distribution
+from pymal.delays import Constant, Distribution
 from pymal.parameters.fields import Floats
 
 Operator = Callable[[Floats], Floats]
@@ -23,10 +24,26 @@ _MOST_CELLS = 4_000
 """Cells of a lattice that a density may span."""
 
 
+class Law(Protocol):
+    """An operator on the functions of one mesh, whose lag depends on the time."""
+
+    def matrix(self, decay: float, derivative: int) -> Any:
+        """With losses at the rate `decay` on the way, or the derivative by that."""
+
+
+@dataclass(frozen=True)
+class Varying(Transit):
+    """A term that `law` gives. Its `delay` is only typical: it serves for first guesses."""
+
+    law: Law
+
+
 def delay_matrix(mesh: Mesh, transit: Transit, z: float = 0.0, derivative: int = 0) -> Any:
     """The matrix of e -> E[exp(-(mortality + z) T) e(t - T)], or its derivative by z."""
     from scipy import sparse
 
+    if isinstance(transit, Varying):
+        return transit.law.matrix(transit.mortality + z, derivative)
     if not transit.delay.reach:
         return sparse.identity(mesh.size, format="csr") * (0.0 if derivative else transit.survival)
     parts = [part.matrix(transit.mortality + z, derivative) for part in _parts(mesh, transit.delay)]
@@ -35,14 +52,20 @@ def delay_matrix(mesh: Mesh, transit: Transit, z: float = 0.0, derivative: int =
 
 def delay_operator(mesh: Mesh, transit: Transit, z: float = 0.0) -> Operator:
     """What `delay_matrix` does, without building it where it is wide."""
+    if isinstance(transit, Varying):
+        matrix = delay_matrix(mesh, transit, z)
+        return lambda values: (matrix @ values.T).T
     if not transit.delay.reach:
         return lambda values: transit.survival * values
     parts = [part.operator(transit.mortality + z) for part in _parts(mesh, transit.delay)]
     return lambda values: sum((part(values) for part in parts[1:]), parts[0](values))
 
 
-def is_wide(mesh: Mesh, delay: Distribution) -> bool:
-    """Whether `delay` has a density that is taken on the lattice of a table's many rows."""
+def is_wide(mesh: Mesh, transit: Transit) -> bool:
+    """Whether the delay has a density that spans a table's many rows."""
+    delay = transit.delay
+    if isinstance(transit, Varying):
+        return mesh.lattice is not None and not isinstance(delay, Constant)
     return bool(delay.reach) and any(isinstance(part, _Convolution) for part in _parts(mesh, delay))
 
 
@@ -64,7 +87,7 @@ def _parts(mesh: Mesh, delay: Distribution) -> list["_Shifts | _Convolution"]:
     return parts
 
 
-def _surviving(lags: Floats, masses: Floats, decay: float, derivative: int) -> Floats:
+def surviving(lags: Floats, masses: Floats, decay: float, derivative: int) -> Floats:
     with np.errstate(all="ignore"):
         found: Floats = masses * (-lags) ** derivative * np.exp(-decay * lags)
     return found
@@ -133,7 +156,7 @@ class _Shifts:
     def matrix(self, decay: float, derivative: int) -> Any:
         from scipy import sparse
 
-        masses = _surviving(self._lags, self._masses, decay, derivative)
+        masses = surviving(self._lags, self._masses, decay, derivative)
         weights = (self._fold @ masses)[self._shift]
         gather = sparse.csr_matrix((weights, (self._pair, np.arange(len(weights)))))
         blocks = (gather @ self._pieces).reshape(-1, self._mesh.order, self._mesh.order)
@@ -166,7 +189,7 @@ class _Convolution:
         """By how many elements earlier the source lies."""
         from scipy import sparse
 
-        weights = np.tile(_surviving(self._lags, self._masses, decay, derivative), 2)
+        weights = np.tile(surviving(self._lags, self._masses, decay, derivative), 2)
         gather = sparse.csr_matrix((weights, (self._apart, np.arange(len(weights)))))
         order = self._lattice.order
         blocks: Floats = (gather @ self._pieces).reshape(-1, order, order)

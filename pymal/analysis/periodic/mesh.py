@@ -26,6 +26,12 @@ def require_room(entries: float) -> None:
         )
 
 
+def merged(times: Floats, period: float) -> Floats:
+    """The times modulo the period, in order, without those that differ by rounding."""
+    times = np.sort(times % period)
+    return times[np.diff(times, append=times[:1] + period) > 1e-10 * period]
+
+
 class Mesh:
     """Elements between `edges`, which span one period, with `order` points each.
 
@@ -56,6 +62,35 @@ class Mesh:
         element = np.clip(np.searchsorted(self.edges, wrapped) - 1, 0, len(self.widths) - 1)
         return element, 2 * (wrapped - self.edges[element]) / self.widths[element] - 1
 
+    def holding(self, times: Floats) -> Indices:
+        """The element that holds each time, counted on from one period to the next."""
+        turns, rest = np.divmod(times - self.edges[0], self.period)
+        own = np.searchsorted(self.edges[1:-1] - self.edges[0], rest, side="right")
+        found: Indices = turns.astype(np.intp) * len(self.widths) + own
+        return found
+
+    def start_of(self, elements: Indices) -> Floats:
+        turns, own = np.divmod(elements, len(self.widths))
+        found: Floats = turns * self.period + self.edges[own]
+        return found
+
+    def place(self, elements: Indices, times: Floats) -> Floats:
+        """Where the times lie in elements that `holding` gave, from -1 to 1."""
+        shares = (times - self.start_of(elements)) / self.widths[elements % len(self.widths)]
+        return np.clip(2 * shares - 1, -1, 1)
+
+    def series(self, values: Floats) -> Floats:
+        """A function's Legendre coefficients, one column an element."""
+        return self._nodal @ values.reshape(-1, self.order).T
+
+    def reading(self, rows: Indices, elements: Indices, entries: Floats) -> Any:
+        """The matrix in which each of `rows` weights the points of an element by `entries`."""
+        from scipy import sparse
+
+        columns = elements[:, None] * self.order + np.arange(self.order)
+        places = rows.repeat(self.order), columns.ravel()
+        return sparse.csr_matrix((entries.ravel(), places), (self.size, self.size))
+
     def interpolate(self, values: Floats, times: Floats) -> Floats:
         element, local = self.locate(times)
         pieces = values.reshape(len(values), -1, self.order)[:, element]
@@ -66,12 +101,15 @@ class Mesh:
         return values.reshape(*values.shape[:-1], -1, self.order) @ self.point_weights / 2
 
     def swing(self, rate: Floats) -> Floats:
-        """The integral of `rate` less its mean, which is periodic."""
-        pieces = (rate - rate @ self.weights).reshape(-1, self.order) * self.widths[:, None] / 2
+        """The integral of `rate` less its mean, which is periodic. There may be a rate a row."""
+        excess = rate - (rate @ self.weights)[..., None]
+        pieces = excess.reshape(*rate.shape[:-1], -1, self.order) * self.widths[:, None] / 2
         within = legendre.legval(self.points, legendre.legint(self._nodal, lbnd=-1))
         totals = pieces @ self.point_weights
-        integral: Floats = (pieces @ within + (np.cumsum(totals) - totals)[:, None]).ravel()
-        return integral - integral @ self.weights
+        before = np.cumsum(totals, axis=-1) - totals
+        integral = (pieces @ within + before[..., None]).reshape(rate.shape)
+        found: Floats = integral - (integral @ self.weights)[..., None]
+        return found
 
     def roughness(self, values: Floats) -> Floats:
         """For each element, the largest share of a function's integral in its last two degrees."""

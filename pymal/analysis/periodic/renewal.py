@@ -55,7 +55,7 @@ def attempt(
 ) -> float | None:
     """What `method` gives. None if an LU would be cheap, or if the iteration does not settle."""
     large = block.width > _MANY or block.width * block.mesh.size > _MANY_UNKNOWNS
-    wide = any(is_wide(block.mesh, transit.delay) for transit in set(block.transits))
+    wide = any(is_wide(block.mesh, transit) for transit in set(block.transits))
     if (large or wide) and not hint.failed and block.cooperative and not block.timed.all():
         try:
             return method(block, start, hint)

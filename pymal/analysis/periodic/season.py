@@ -9,7 +9,9 @@ import numpy as np
 
 from pymal.analysis.drift import Drift
 from pymal.analysis.periodic.excerpts import varying
-from pymal.analysis.periodic.mesh import Mesh, require_room
+from pymal.analysis.periodic.landings import Landings, landings
+from pymal.analysis.periodic.mesh import Mesh, merged, require_room
+from pymal.analysis.periodic.timed import varied_terms
 from pymal.caching import kept
 from pymal.errors import AnalysisError, InputError
 from pymal.forcing.base import Forcing, Product, common_period
@@ -144,7 +146,7 @@ class Calendar:
         found = [forcing.breakpoints(0, period) for forcing in self.forcings.values()]
         grid = period * (np.arange(8_193) + 0.318) / 8_192
         # A table crosses a threshold most briefly at one of its rows.
-        rows = _merged(np.concatenate([np.empty(0), *found]), period)
+        rows = merged(np.concatenate([np.empty(0), *found]), period)
         beside = np.add.outer(rows, [-1e-9 * period, 1e-9 * period]).ravel()
         grid = np.sort(np.r_[grid, (beside - grid[0]) % period + grid[0]])
         model = self.drift.model
@@ -157,13 +159,7 @@ class Calendar:
                 before = sampled(model, [switch], middle)[0] == values[changes]
                 low, high = np.where(before, middle, low), np.where(before, high, middle)
             found.append(high)
-        return _merged(np.concatenate([np.empty(0), *found]), period)
-
-
-def _merged(times: Floats, period: float) -> Floats:
-    """The times modulo the period, in order, without those that differ by rounding."""
-    times = np.sort(times % period)
-    return times[np.diff(times, append=times[:1] + period) > 1e-10 * period]
+        return merged(np.concatenate([np.empty(0), *found]), period)
 
 
 class Season:
@@ -182,14 +178,26 @@ class Season:
         self.period = self.calendar.period(period)
         self.breaks = self.calendar.breaks(self.period)
         self._splits: Floats = np.empty(0)
+        self.landings = Landings()
         require_room(numbers * self.mesh(1).size)
         if like:
+            self._land()
             self._splits = like._carried_to(self)
         elif len(self.breaks):
             # A coefficient may leave a break with an infinite slope, as under a square root.
             parts = list(drift.system.timed_parts)
             with np.errstate(all="ignore"):
                 self.resolve(lambda mesh: sampled(drift.model, parts, mesh.times))
+        self._land()
+
+    def _land(self) -> None:
+        if varied_terms(self.drift):
+            self.landings = landings(self.drift, self.mesh(2), self.breaks)
+
+    @property
+    def _corners(self) -> Floats:
+        """The times towards which elements may have been halved."""
+        return merged(np.r_[self.breaks, self.landings.kinks, self.landings.impulses], self.period)
 
     def resolve(self, functions: Callable[[Mesh], Floats]) -> None:
         """Halve elements, in all meshes, until `functions` are smooth on each."""
@@ -202,7 +210,7 @@ class Season:
 
     def _carried_to(self, other: "Season") -> Floats:
         """The splits, moved along with the breaks."""
-        splits, old, new = self._splits / self.period, self.breaks, other.breaks
+        splits, old, new = self._splits / self.period, self._corners, other._corners
         if len(splits) and len(old) and len(new):
             old, new = old / self.period, new / other.period
             new = np.r_[new[-1] - 1, new, new[0] + 1]
@@ -213,7 +221,8 @@ class Season:
     @cached_property
     def _lags(self) -> Floats:
         """The constant lags, which carry a jump or kink to a later time."""
-        delays = dict.fromkeys(term.delay for term in self.drift.evaluator.delayed)
+        varied = varied_terms(self.drift)
+        delays = dict.fromkeys(t.delay for t in self.drift.evaluator.delayed if t not in varied)
         atoms: list[Any] = [delay_of(self.drift.model, delay).atoms() for delay in delays]
         lags = [lag for lags, masses in atoms for lag in lags[masses > 0.02]]
         return np.unique([0.0, *lags])
@@ -233,8 +242,12 @@ class Season:
 
     def _edges(self, level: int) -> Floats:
         period, breaks, crowded = self.period, self.breaks, self._crowded
+        kinks, impulses, around, _ = self.landings
+        if len(kinks) or len(impulses):
+            some = kinks if level > 1 or not crowded else []
+            breaks = merged(np.r_[breaks, some, impulses], period)
         for _ in range(3):
-            later = _merged(np.add.outer(breaks, self._lags).ravel(), period)
+            later = merged(np.add.outer(breaks, self._lags).ravel(), period)
             if len(later) <= (4 * len(self.breaks) if crowded and level > 1 else 60 * 2**level):
                 breaks = later
         corners = np.r_[breaks, breaks[0] + period] if len(breaks) else np.array([0.0, period])
@@ -243,8 +256,8 @@ class Season:
         )
         marks = np.r_[0, np.cumsum(np.maximum(parts, 1))]
         edges: Floats = np.interp(np.arange(marks[-1] + 1), marks, corners)
-        if len(self._splits):
-            edges = _merged(np.r_[edges, self._splits], period)
+        if len(self._splits) or len(around):
+            edges = merged(np.r_[edges, self._splits, around], period)
             edges = np.r_[edges, edges[0] + period]
         return edges
 
@@ -254,7 +267,7 @@ class Season:
             return None
         period, rows = self.period, self.breaks
         for forcing in self.calendar.forcings.values():
-            times = _merged(forcing.breakpoints(0, period), period)
+            times = merged(forcing.breakpoints(0, period), period)
             if 4 * len(times) > len(self.breaks):
                 rows = times
                 break

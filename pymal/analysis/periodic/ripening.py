@@ -1,0 +1,174 @@
+"""A wait whose clock has a periodic speed, as operators on the functions of a mesh.
+
+Those who entered during a winter leave at one instant, so a fixed wait is projected by carrying
+each time of entry forward to its exit. Nothing is divided by the speed. A density, and the number
+who are waiting, are integrals over the times of entry.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from pymal.analysis.evaluator import Indices
+from pymal.analysis.periodic.lags import surviving
+from pymal.analysis.periodic.mesh import require_room
+from pymal.analysis.periodic.pace import Pace
+from pymal.delays import Distribution
+from pymal.delays.inside import Inside
+from pymal.delays.panels import Panels
+from pymal.parameters.fields import Floats
+
+_HALVES = 0.5 ** np.arange(1, 15)
+_TOWARDS_BOTH_ENDS = np.r_[_HALVES, 1 - _HALVES[1:]]
+
+_RESOLUTION = 1e-11
+"""The share of a period's development below which differences are mostly rounding."""
+
+
+class Ripening:
+    """From the inflow to those who finish `wait`, or who are still there if it is an `Inside`."""
+
+    def __init__(self, pace: Pace, wait: Distribution) -> None:
+        self.pace, self.wait = pace, wait
+
+    def matrix(self, decay: float, derivative: int) -> Any:
+        """With losses at the rate `decay` on the way, or the derivative by that."""
+        from scipy import sparse
+
+        instant, parts = self._parts
+        found = sparse.identity(self.pace.mesh.size, format="csr") * (0.0 if derivative else instant)
+        return sum((part.matrix(decay, derivative) for part in parts), found)
+
+    @cached_property
+    def _parts(self) -> tuple[float, list["_Cohorts | _Spread"]]:
+        """The share that does not wait at all, and the operators of the others."""
+        pace, (waits, masses, panels) = self.pace, self.wait._cut
+        least = _RESOLUTION * pace.total
+        narrow = panels.high - panels.low < least
+        few, panels = panels.select(narrow), panels.select(~narrow)
+        parts: list[_Cohorts | _Spread] = []
+        if isinstance(self.wait, Inside):
+            # In a winter all who enter stay at the very start of their wait.
+            end = panels.low.min(initial=self.wait.reach, keepdims=True)
+            whole = Panels.joined([Panels.flat(np.zeros(1), end, end), panels])
+            return 0.0, [_Spread(pace, whole, np.ones(pace.mesh.size))] if len(whole.low) else []
+        waits, masses = np.r_[waits, few.low], np.r_[masses, few.masses]
+        if (later := waits >= least).any():
+            parts.append(_Cohorts(pace, waits[later], masses[later]))
+        if len(panels.low):
+            parts.append(_Spread(pace, panels, pace.speed))
+        return float(masses[~later].sum()), parts
+
+    def response(self) -> Floats:
+        """Functions that a mesh must resolve if it is to hold what the wait passes on."""
+        pace, times = self.pace, self.pace.mesh.times
+        law = self.wait.delay if isinstance(self.wait, Inside) else self.wait
+        waits, masses = law.atoms()
+        rows = list(times - pace.reaching(pace.at(times) - waits[(masses > 0.02) & (waits > 0), None]))
+        if masses.sum() < 1 - 1e-12:
+            rows.append(self.matrix(0.0, 0) @ np.ones(len(times)))
+        return np.array(rows).reshape(-1, len(times))
+
+
+def _gauss(low: Floats, high: Floats, count: int) -> tuple[Floats, Floats]:
+    """The points and weights of a Gauss rule on each interval, one column an interval."""
+    points, weights = legendre.leggauss(count)
+    return low + np.outer(points + 1, high - low) / 2, np.outer(weights, high - low) / 2
+
+
+class _Cohorts:
+    """The Galerkin projection of the outflow from fixed `waits`."""
+
+    def __init__(self, pace: Pace, waits: Floats, masses: Floats) -> None:
+        mesh = self._mesh = pace.mesh
+        steep = np.flatnonzero(pace.stalling)
+        finer = mesh.edges[steep, None] + np.outer(mesh.widths[steep], _TOWARDS_BOTH_ENDS)
+        marks = np.r_[pace.marks[:-1], pace.at(finer.ravel())]
+        require_room(len(waits) * (len(marks) + len(mesh.widths)) * 3 * mesh.order * (mesh.order + 3))
+
+        # A piece is a stretch of entries in one element, whose exits lie in one element too.
+        entries = (pace.reaching(marks - waits[:, None]) - mesh.edges[0]) % mesh.period
+        cuts = np.sort(np.hstack([np.tile(mesh.edges, (len(waits), 1)), entries + mesh.edges[0]]))
+        which, piece = np.nonzero(np.diff(cuts) > 1e-15 * mesh.period)
+        low, high = cuts[which, piece], cuts[which, piece + 1]
+        times, weights = _gauss(low, high, mesh.order + 2)
+        then = mesh.holding((low + high) / 2)
+        there = mesh.place(then, times)
+        exits = pace.reaching(pace.within(then, there) + waits[which])
+        now = mesh.holding(exits[len(exits) // 2])
+        self._lags, self._weights = exits - times, weights * masses[which]
+        self._trials = mesh.basis(there.T)
+        self._now, self._then = now % len(mesh.widths), then % len(mesh.widths)
+        sizes = mesh.period * mesh.weights.reshape(-1, mesh.order)[self._now]
+        self._tests = mesh.basis(mesh.place(now, exits).T).transpose(0, 2, 1) / sizes[..., None]
+
+    def matrix(self, decay: float, derivative: int) -> Any:
+        mesh, weights = self._mesh, surviving(self._lags, self._weights, decay, derivative)
+        blocks = (self._tests * weights.T[:, None]) @ self._trials
+        rows = self._now[:, None] * mesh.order + np.arange(mesh.order)
+        return mesh.reading(rows.ravel(), self._then.repeat(mesh.order), blocks)
+
+
+class _Spread:
+    """At each time, the inflow weighted by `panels` at the development since, times `factors`."""
+
+    def __init__(self, pace: Pace, panels: Panels, factors: Floats) -> None:
+        mesh = self._mesh = pace.mesh
+        rows = np.flatnonzero(factors)
+        now = mesh.times[rows, None]
+        reached = pace.at(now.ravel())[:, None]
+        ends, end = np.unique(np.r_[panels.high, panels.low], return_inverse=True)
+        entries = np.where(ends > 0, np.minimum(pace.reaching(reached - ends), now), now)
+        first, last = (entries[:, places].ravel() for places in np.split(end, 2))
+
+        # A piece is a stretch of entries in one element, and at one time in one panel.
+        start = mesh.holding(first)
+        counts = np.where(last > first, mesh.holding(last) - start + 1, 0)
+        require_room(counts.sum() * (mesh.order + 3) ** 2)
+        pair = np.repeat(np.arange(len(counts)), counts)
+        then: Indices = np.arange(len(pair)) + (start - np.cumsum(counts) + counts)[pair]
+        row, panel = np.divmod(pair, len(panels.low))
+        low = np.maximum(first[pair], mesh.start_of(then))
+        times, weights = _gauss(low, np.minimum(last[pair], mesh.start_of(then + 1)), mesh.order + 3)
+        there = mesh.place(then, times)
+        width = (panels.high - panels.low)[panel]
+        shares = (reached[row, 0] - pace.within(then, there) - panels.low[panel]) / width
+        density = panels.values(panel, np.clip(shares, 0, 1).T).T / width
+        self._rows, self._then = rows[row], then % len(mesh.widths)
+        self._lags, self._weights = now[row, 0] - times, weights * density * factors[self._rows]
+        self._trials = mesh.basis(there)
+
+    def matrix(self, decay: float, derivative: int) -> Any:
+        weights = surviving(self._lags, self._weights, decay, derivative)
+        entries = np.einsum("qp,qpj->pj", weights, self._trials)
+        return self._mesh.reading(self._rows, self._then, entries)
+
+
+class Crowding:
+    """How a change in the mortality moves a term, with this `inflow` and these `swings`.
+
+    `losses` is the mean mortality. The change's own mean and swing act as those do.
+    """
+
+    def __init__(self, ripening: Ripening, losses: float, swings: Floats, inflow: Floats) -> None:
+        self._ripening, self._losses, self._swings, self._inflow = ripening, losses, swings, inflow
+
+    def matrix(self, decay: float, derivative: int) -> Any:
+        return self._matrix * (0.0 if derivative else 1.0)
+
+    @cached_property
+    def _matrix(self) -> Any:
+        from scipy import sparse
+
+        mesh, factors = self._ripening.pace.mesh, np.exp(self._swings)
+        require_room(4 * mesh.size**2)
+        before, after = sparse.diags(factors * self._inflow), sparse.diags(1 / factors)
+        passed, slope = (after @ self._ripening.matrix(self._losses, k) @ before for k in (0, 1))
+        swing, ones = mesh.swing(np.eye(mesh.size)).T, np.ones(mesh.size)
+        found = passed @ swing - (passed @ ones)[:, None] * swing
+        found += np.outer(slope @ ones, mesh.weights)
+        # At the times when nobody was waiting, the three parts cancel.
+        found[np.abs(found) < 1e-11 * np.outer(abs(passed) @ ones, mesh.period * mesh.weights)] = 0
+        return sparse.csr_matrix(found)
