@@ -22,8 +22,8 @@ class LookUp:
         weights = surviving(self._lags, np.ones(mesh.size), decay, derivative)
         return mesh.reading(np.arange(mesh.size), then, weights[:, None] * mesh.basis(there))
 
-    def response(self) -> Floats:
-        return self._lags[None]
+    def response(self, decay: float) -> list[Floats]:
+        return [self._lags]
 
 
 def readers(lag: Callable[[Floats], Floats], period: float, times: Floats) -> Floats:

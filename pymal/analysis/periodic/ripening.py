@@ -26,50 +26,64 @@ _TOWARDS_BOTH_ENDS = np.r_[_HALVES, 1 - _HALVES[1:]]
 _RESOLUTION = 1e-11
 """The share of a period's development below which differences are mostly rounding."""
 
+_FORGOTTEN = 70.0
+"""Cohorts are left out once their losses exceed this exponent."""
+
 
 class Ripening:
     """From the inflow to those who finish `wait`, or who are still there if it is an `Inside`."""
 
     def __init__(self, pace: Pace, wait: Distribution) -> None:
         self.pace, self.wait = pace, wait
-
-    def matrix(self, decay: float, derivative: int) -> Any:
-        """With losses at the rate `decay` on the way, or the derivative by that."""
-        from scipy import sparse
-
-        instant, parts = self._parts
-        found = sparse.identity(self.pace.mesh.size, format="csr") * (0.0 if derivative else instant)
-        return sum((part.matrix(decay, derivative) for part in parts), found)
-
-    @cached_property
-    def _parts(self) -> tuple[float, list["_Cohorts | _Spread"]]:
-        """The share that does not wait at all, and the operators of the others."""
-        pace, (waits, masses, panels) = self.pace, self.wait._cut
+        self._spreads: dict[float, _Spread] = {}
+        waits, masses, panels = wait._cut
         least = _RESOLUTION * pace.total
         narrow = panels.high - panels.low < least
         few, panels = panels.select(narrow), panels.select(~narrow)
-        parts: list[_Cohorts | _Spread] = []
-        if isinstance(self.wait, Inside):
+        if isinstance(wait, Inside):
             # In a winter all who enter stay at the very start of their wait.
-            end = panels.low.min(initial=self.wait.reach, keepdims=True)
-            whole = Panels.joined([Panels.flat(np.zeros(1), end, end), panels])
-            return 0.0, [_Spread(pace, whole, np.ones(pace.mesh.size))] if len(whole.low) else []
-        waits, masses = np.r_[waits, few.low], np.r_[masses, few.masses]
-        if (later := waits >= least).any():
-            parts.append(_Cohorts(pace, waits[later], masses[later]))
-        if len(panels.low):
-            parts.append(_Spread(pace, panels, pace.speed))
-        return float(masses[~later].sum()), parts
+            end = panels.low.min(initial=wait.reach, keepdims=True)
+            panels = Panels.joined([Panels.flat(np.zeros(1), end, end), panels])
+        else:
+            waits, masses = np.r_[waits, few.low], np.r_[masses, few.masses]
+        self._panels, later = panels, waits >= least
+        self._atoms, self._instant = (waits[later], masses[later]), masses[~later].sum()
 
-    def response(self) -> Floats:
+    def matrix(self, decay: float, derivative: int) -> Any:
+        """With losses at the mean rate `decay` on the way, or the derivative by that."""
+        from scipy import sparse
+
+        size, instant = self.pace.mesh.size, 0.0 if derivative else self._instant
+        found = instant * sparse.identity(size, format="csr")
+        if len(self._atoms[0]):
+            found += self._cohorts.matrix(decay, derivative)
+        if len(self._panels.low):
+            found += self._spread(decay).matrix(decay, derivative)
+        return found
+
+    @cached_property
+    def _cohorts(self) -> "_Cohorts":
+        return _Cohorts(self.pace, *self._atoms)
+
+    def _spread(self, decay: float) -> "_Spread":
+        pace, period = self.pace, self.pace.mesh.period
+        turns = self.wait.reach / pace.total + 1
+        if decay > 0:
+            turns = min(turns, 2 ** np.ceil(np.log2(_FORGOTTEN / (decay * period) + 1)))
+        if turns not in self._spreads:
+            factors = np.ones(pace.mesh.size) if isinstance(self.wait, Inside) else pace.speed
+            self._spreads[turns] = _Spread(pace, self._panels, factors, turns * period)
+        return self._spreads[turns]
+
+    def response(self, decay: float) -> list[Floats]:
         """Functions that a mesh must resolve if it is to hold what the wait passes on."""
         pace, times = self.pace, self.pace.mesh.times
-        law = self.wait.delay if isinstance(self.wait, Inside) else self.wait
-        waits, masses = law.atoms()
-        rows = list(times - pace.reaching(pace.at(times) - waits[(masses > 0.02) & (waits > 0), None]))
+        waits, masses = (self.wait.delay if isinstance(self.wait, Inside) else self.wait).atoms()
+        fixed = waits[(masses > 0.02) & (waits > 0), None]
+        rows = [pace.speed, *(times - pace.reaching(pace.at(times) - fixed))]
         if masses.sum() < 1 - 1e-12:
-            rows.append(self.matrix(0.0, 0) @ np.ones(len(times)))
-        return np.array(rows).reshape(-1, len(times))
+            rows.append(self.matrix(decay, 0) @ np.ones(len(times)))
+        return rows
 
 
 def _gauss(low: Floats, high: Floats, count: int) -> tuple[Floats, Floats]:
@@ -112,15 +126,18 @@ class _Cohorts:
 
 
 class _Spread:
-    """At each time, the inflow weighted by `panels` at the development since, times `factors`."""
+    """At each time, the inflow weighted by `panels` at the development since, times `factors`.
 
-    def __init__(self, pace: Pace, panels: Panels, factors: Floats) -> None:
+    It looks back no further than `horizon`.
+    """
+
+    def __init__(self, pace: Pace, panels: Panels, factors: Floats, horizon: float) -> None:
         mesh = self._mesh = pace.mesh
         rows = np.flatnonzero(factors)
         now = mesh.times[rows, None]
         reached = pace.at(now.ravel())[:, None]
         ends, end = np.unique(np.r_[panels.high, panels.low], return_inverse=True)
-        entries = np.where(ends > 0, np.minimum(pace.reaching(reached - ends), now), now)
+        entries = np.where(ends > 0, np.clip(pace.reaching(reached - ends), now - horizon, now), now)
         first, last = (entries[:, places].ravel() for places in np.split(end, 2))
 
         # A piece is a stretch of entries in one element, and at one time in one panel.

@@ -131,13 +131,18 @@ class Varied(Sampled):
     def responses(self, states: Floats) -> Floats:
         """What a mesh must resolve for the speeds and lags of these states without infection."""
         self.values(states)
-        laws = {}
+        found: dict[tuple[Node, Distribution], Varying] = {}
         for term, role in self._roles.items():
-            transit = self.transits[term]
+            transit, wait = self.transits[term], self._stand_ins[term].delay
             assert isinstance(transit, Varying)
-            assert isinstance(transit.law, Ripening | LookUp)
-            laws[transit.law] = role.speed if isinstance(role, Wait) else role.lag
-        return np.vstack([[self._read(node), *law.response()] for law, node in laws.items()])
+            node = role.speed if isinstance(role, Wait) else role.lag
+            # Those inside a wait are smoother than those who finish it.
+            if isinstance(wait, Inside):
+                found.setdefault((node, wait.delay), transit)
+            else:
+                found[node, wait] = transit
+        laws = [(t.law, t.mortality) for t in found.values() if isinstance(t.law, Ripening | LookUp)]
+        return np.array([row for law, decay in laws for row in law.response(decay)])
 
     def cyclic(self, derivatives: Floats) -> Cyclic:
         system = super().cyclic(derivatives)
