@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.signal import lfilter
+from scipy.sparse.linalg import LinearOperator, eigs
 
 import pymal as pm
 from pymal import transition
@@ -128,21 +129,25 @@ def worth(stages, growth=0.0, beta=0.12, infectious=0.0, count=2**17):
         exits = np.interp(np.interp(exits, edges, gained) + wait, gained, edges)
     losses = integral(dying(middles) + growth)
     before, after = np.interp(entries, edges, losses), np.interp(exits, edges, losses)
-    values, kept = np.ones(count), np.exp(-(0.05 + growth) * step)
-    for _ in range(200):
-        caused = beta * contact(entries) * values
-        ahead = lfilter([step * kept**0.5], [1, -kept], np.tile(caused, 3)[::-1])[::-1]
-        new = np.exp(before - after) * np.interp(exits % YEAR, edges[: count + 1], ahead[: count + 1])
+    kept, alive = np.exp(-(0.05 + growth) * step), np.exp(-(losses[1:] + losses[:-1]) / 2)
+    infecting = beta * contact(entries)
+
+    def generation(values):
+        caused = np.tile(infecting * values, 4)
+        ahead = lfilter([step * kept**0.5], [1, -kept], caused[::-1])[::-1]
+        new = np.exp(before - after) * np.interp(exits % YEAR, edges[:-1], ahead)
         if infectious:
-            so_far = integral(np.tile(caused, 4) * np.exp(-(losses[1:] + losses[:-1]) / 2))
-            within = np.interp(exits, edges, so_far) - np.interp(entries, edges, so_far)
+            so_far = np.cumsum(np.r_[caused * alive, 0][::-1])[::-1] * step
+            within = np.interp(entries, edges, so_far) - np.interp(exits, edges, so_far)
             new += infectious * np.exp(before) * within
-        new += values * new.mean()
-        settled = np.abs(new / new.mean() - values).max() < 1e-9
-        values = new / new.mean()
-        if settled:
-            return new.mean() / 2
-    raise AssertionError("The reference did not settle.")
+        return new
+
+    return radius(generation, count)
+
+
+def radius(operator, count):
+    matrix = LinearOperator((count, count), operator, dtype=float)
+    return eigs(matrix, 1, which="LR", v0=np.ones(count), ncv=12, tol=1e-9)[0][0].real
 
 
 def test_parasites_that_ripen_with_the_weather():
@@ -229,7 +234,7 @@ def test_the_sensitivity_to_a_fixed_wait_moves_the_impulse():
 def test_where_nothing_ever_ripens_r0_is_0_and_the_waiting_only_die():
     assert pm.r0(Latent(mean=-10.0)) == 0
     assert pm.extinction_rate(Latent(mean=-10.0)).value == pytest.approx(0.01)
-    assert pm.r0(Parasites(T=pm.forcing.Seasonal(10.0, 0.2)), "cycle") == 0
+    assert pm.r0(Parasites(T=pm.forcing.Seasonal(13.0, 0.05)), "cycle") == 0
 
 
 def test_a_table_of_daily_temperatures():
@@ -419,13 +424,13 @@ def looked_back(lag, growth, count=2**15):
     times, kept = step * np.arange(count), np.exp(-(0.05 + growth) * step)
     middles = times - step / 2
     then = middles - lag(middles)
-    weights, values = 0.07 * contact(then) * np.exp(-growth * lag(middles)), np.ones(count)
-    for _ in range(150):
-        new = weights * np.interp(then, times, values, period=YEAR)
-        new = lfilter([step * kept**0.5], [1, -kept], np.tile(new, 3))[-count:]
-        radius = new.mean()
-        values = (new / radius + values) / 2
-    return radius
+    weights = 0.07 * contact(then) * np.exp(-growth * lag(middles))
+
+    def generation(values):
+        new = weights * np.interp(then % YEAR, np.r_[times, YEAR], np.r_[values, values[0]])
+        return lfilter([step * kept**0.5], [1, -kept], np.tile(new, 3))[-count:]
+
+    return radius(generation, count)
 
 
 class Kinked(Looking):
@@ -445,5 +450,5 @@ def test_a_periodic_lag(model):
 
 
 def test_a_lag_beyond_the_longest_is_refused():
-    with pytest.raises(pm.InputError, match=r"is 25\..* at t = .*longest = 25"):
+    with pytest.raises(pm.InputError, match=r"lag of a look-up is 2.* at t = .*longest = 25"):
         pm.r0(Looking(longest=25.0))

@@ -35,7 +35,12 @@ class Landings(NamedTuple):
 
 def landings(drift: Drift, mesh: Mesh, breaks: Floats) -> Landings:
     """For speeds and lags of time alone. The mesh must have edges at `breaks`."""
+    first = _carried(drift, mesh, breaks)
+    # Each impulse makes a state jump, and so the next generation's inflow.
+    return _carried(drift, mesh, np.r_[breaks, first.impulses]) if len(first.impulses) else first
 
+
+def _carried(drift: Drift, mesh: Mesh, breaks: Floats) -> Landings:
     def of_time(node: Node) -> Callable[[Floats], Floats]:
         return lambda times: valuation(drift.model, time=times).rows([node], times.shape)[0]
 

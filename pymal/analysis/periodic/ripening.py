@@ -46,7 +46,9 @@ class Ripening:
             panels = Panels.joined([Panels.flat(np.zeros(1), end, end), panels])
         else:
             waits, masses = np.r_[waits, few.low], np.r_[masses, few.masses]
-        self._panels, later = panels, waits >= least
+        terms = np.flatnonzero(panels.coefficients.any(axis=0)).max(initial=0) + 1
+        self._panels = panels._replace(coefficients=panels.coefficients[:, :terms])
+        later = waits >= least
         self._atoms, self._instant = (waits[later], masses[later]), masses[~later].sum()
 
     def matrix(self, decay: float, derivative: int) -> Any:

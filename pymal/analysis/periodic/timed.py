@@ -21,7 +21,7 @@ from pymal.delays.inside import Inside
 from pymal.errors import AnalysisError
 from pymal.language.stages import with_contents
 from pymal.language.system import System
-from pymal.language.values import describe, valuation
+from pymal.language.values import valuation
 from pymal.parameters.fields import Floats
 from pymal.symbolic import graph
 from pymal.symbolic.graph import ONE, ZERO, Node, apply
@@ -193,7 +193,8 @@ class _Rewritten:
             assert graph.is_varying_lag(delay)
             longest = probe(delay.longest)
             term = probe(_after(expression, apply("subtract", probe(delay.lag), longest)))
-            title = f"the look-up by {describe(delay.lag, 'lag')}"
+            names = ", ".join(graph.parameter_names([delay.lag]))
+            title = f"the look-up built from {names}" if names else "a look-up"
             self.varied[term] = Look(title, delay.lag, delay.longest)
             return term
 
