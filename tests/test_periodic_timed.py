@@ -205,7 +205,11 @@ def test_fixed_waits_in_series_with_winters_of_their_own(infectious):
 
 @pytest.mark.parametrize(
     "wait",
-    [pm.delays.Uniform(80.0, 130.0), pm.delays.Gamma(mean=105.0, sd=150.0), pm.delays.Gamma(mean=105.0, sd=1.0)],
+    [
+        pm.delays.Uniform(80.0, 130.0),
+        pm.delays.Gamma(mean=105.0, sd=150.0),
+        pm.delays.Gamma(mean=105.0, sd=1.0),
+    ],
 )
 def test_whatever_the_wait_nobody_is_lost_in_a_winter(wait):
     class Immortal(Latent):
@@ -358,13 +362,15 @@ def test_a_speed_that_follows_an_uninfected_state_is_a_periodic_speed():
         infected = ("E", "I")
 
         def equations(self, t, state):
-            # Its periodic solution is 3.5 + 9 sin(TURN t).
-            return {"W": 9 * TURN * np.cos(TURN * t) + 0.1 * (3.5 + 9 * np.sin(TURN * t) - state.W)}
+            # Its periodic solution is 13.5 + 9 sin(TURN t).
+            return {
+                "W": 9 * TURN * np.cos(TURN * t) + 0.1 * (13.5 + 9 * np.sin(TURN * t) - state.W)
+            }
 
         def transitions(self, t, state):
             return [
                 transition(None, "E", inflow=pm.infection(0.12 * contact(t) * state.I)),
-                transition("E", "I", after=105.0, speed=np.maximum(state.W, 0)),
+                transition("E", "I", after=105.0, speed=np.maximum(state.W - 10, 0)),
                 transition("E", None, rate=dying(t)),
                 transition("I", None, rate=0.05),
             ]

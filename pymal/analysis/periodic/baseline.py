@@ -196,7 +196,9 @@ def _topped_up(
     inflows = np.zeros((len(totals), system.unknowns))
     inflows[:, :count] = np.repeat(totals * ~system.timed, mesh.size, axis=1)
     responses = np.array([solve(inflow)[:count].reshape(system.size, -1) for inflow in inflows])
-    amounts = np.linalg.lstsq(totals @ (responses @ mesh.weights).T, totals @ missing, rcond=None)[0]
+    amounts = np.linalg.lstsq(totals @ (responses @ mesh.weights).T, totals @ missing, rcond=None)[
+        0
+    ]
     return np.tensordot(amounts, responses, 1)
 
 

@@ -68,7 +68,8 @@ def _carried(drift: Drift, mesh: Mesh, breaks: Floats) -> Landings:
 
 def _joined(parts: list[Landings], period: float) -> Landings:
     kinks, impulses, around = (
-        merged(np.concatenate([np.empty(0), *(part[k] for part in parts)]), period) for k in range(3)
+        merged(np.concatenate([np.empty(0), *(part[k] for part in parts)]), period)
+        for k in range(3)
     )
     return Landings(kinks, impulses, around)
 
@@ -91,7 +92,10 @@ def _after_wait(pace: Pace, wait: Distribution, breaks: Floats, earlier: Landing
     kinks, impulses, around = (
         pace.exits(times, fixed).ravel() for times in (np.r_[breaks, earlier.kinks], *earlier[1:3])
     )
-    impulses, around = np.r_[impulses, own], np.r_[around, np.add.outer(own, [*layers, *-layers]).flat]
+    impulses, around = (
+        np.r_[impulses, own],
+        np.r_[around, np.add.outer(own, [*layers, *-layers]).flat],
+    )
     if masses.sum() < 1 - 1e-12:
         # A narrow density must not slip between the points of an element, nor its ends lie in one.
         lags, masses = wait.quadrature()

@@ -102,7 +102,9 @@ class _Cohorts:
         steep = np.flatnonzero(pace.stalling)
         finer = mesh.edges[steep, None] + np.outer(mesh.widths[steep], _TOWARDS_BOTH_ENDS)
         marks = np.r_[pace.marks[:-1], pace.at(finer.ravel())]
-        require_room(len(waits) * (len(marks) + len(mesh.widths)) * 3 * mesh.order * (mesh.order + 3))
+        require_room(
+            len(waits) * (len(marks) + len(mesh.widths)) * 3 * mesh.order * (mesh.order + 3)
+        )
 
         # A piece is a stretch of entries in one element, whose exits lie in one element too.
         entries = (pace.reaching(marks - waits[:, None]) - mesh.edges[0]) % mesh.period
@@ -139,7 +141,9 @@ class _Spread:
         now = mesh.times[rows, None]
         reached = pace.at(now.ravel())[:, None]
         ends, end = np.unique(np.r_[panels.high, panels.low], return_inverse=True)
-        entries = np.where(ends > 0, np.clip(pace.reaching(reached - ends), now - horizon, now), now)
+        entries = np.where(
+            ends > 0, np.clip(pace.reaching(reached - ends), now - horizon, now), now
+        )
         first, last = (entries[:, places].ravel() for places in np.split(end, 2))
 
         # A piece is a stretch of entries in one element, and at one time in one panel.
@@ -150,7 +154,9 @@ class _Spread:
         then: Indices = np.arange(len(pair)) + (start - np.cumsum(counts) + counts)[pair]
         row, panel = np.divmod(pair, len(panels.low))
         low = np.maximum(first[pair], mesh.start_of(then))
-        times, weights = _gauss(low, np.minimum(last[pair], mesh.start_of(then + 1)), mesh.order + 3)
+        times, weights = _gauss(
+            low, np.minimum(last[pair], mesh.start_of(then + 1)), mesh.order + 3
+        )
         there = mesh.place(then, times)
         width = (panels.high - panels.low)[panel]
         shares = (reached[row, 0] - pace.within(then, there) - panels.low[panel]) / width

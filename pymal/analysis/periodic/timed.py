@@ -209,6 +209,8 @@ class _Rewritten:
         probes = apply("subtract", probe(speed), probe(mortality))
         term = graph.delayed(_after(inflow, probes), wait, ZERO)
         if follows_states(mortality):
-            role = role._replace(crowding=graph.delayed(_after(mortality, term), _inside(ZERO), ZERO))
+            role = role._replace(
+                crowding=graph.delayed(_after(mortality, term), _inside(ZERO), ZERO)
+            )
         self.varied[term] = role
         return term, apply("add", term, role.crowding or ZERO)

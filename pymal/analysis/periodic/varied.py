@@ -93,7 +93,9 @@ class Varied(Sampled):
         losses, self.swings[term] = float(mortality @ mesh.weights), mesh.swing(mortality)
         self.transits[term] = Varying(typical, losses, typical.abscissa >= 0, ripening)
         if role.crowding is not None:
-            change = Crowding(ripening, losses, self.swings[term].copy(), self._expressions[term].copy())
+            change = Crowding(
+                ripening, losses, self.swings[term].copy(), self._expressions[term].copy()
+            )
             k = self._number[role.crowding]
             self.transits[k] = Varying(self._stand_ins[k].delay, 0.0, False, change)
 
@@ -117,7 +119,9 @@ class Varied(Sampled):
             values = self._read(node)
             slack = 1e-9 * np.abs(values).max() if follow else 0.0
             if (wrong := ~((values >= -slack) & (values <= most) & np.isfinite(values))).any():
-                allowed = f"from 0 to longest = {most:g}" if most < np.inf else "finite and at least 0"
+                allowed = (
+                    f"from 0 to longest = {most:g}" if most < np.inf else "finite and at least 0"
+                )
                 raise InputError(
                     f"{self.drift.title}: the {name} of {role.title} is {values[wrong][0]:.6g} at "
                     f"t = {self.mesh.times[wrong][0]:.6g}. Keep it {allowed}."
@@ -141,7 +145,9 @@ class Varied(Sampled):
                 found.setdefault((node, wait.delay), transit)
             else:
                 found[node, wait] = transit
-        laws = [(t.law, t.mortality) for t in found.values() if isinstance(t.law, Ripening | LookUp)]
+        laws = [
+            (t.law, t.mortality) for t in found.values() if isinstance(t.law, Ripening | LookUp)
+        ]
         return np.array([row for law, decay in laws for row in law.response(decay)])
 
     def cyclic(self, derivatives: Floats) -> Cyclic:
