@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymal.analysis.drift import Drift
-from pymal.analysis.linear import Mask, into, reached, rightmost_eigenvalue
+from pymal.analysis.linear import Mask, components, into, reached, rightmost_eigenvalue
 from pymal.analysis.matrices import alike, among, finite
 from pymal.analysis.periodic.cyclic import Cyclic, Sampled
 from pymal.analysis.periodic.inverses import inverse
@@ -27,10 +27,11 @@ def constant_state(drift: Drift, named: Mapping[str, Any] | None, times: Floats)
         if _rests(drift, state, times):
             return state
     drift.require_infected()
+    steady = drift.traced if isinstance(drift, Seasonal) else drift
     for time in times[:: len(times) // 3 + 1]:
         # A forcing that is 0 for a season can leave the state open at one time, not at another.
         with suppress(AnalysisError):
-            state = solved(Balance(drift.frozen(time), ~drift.infected))
+            state = solved(Balance(steady.frozen(time), ~drift.infected))
             resting = _rests(drift, state, times)
             return state if resting and not _can_return(drift, state, times) else None
     return None
@@ -47,6 +48,8 @@ def _can_return(drift: Drift, state: Floats, times: Floats) -> bool:
     empty = ~drift.infected & (state == 0)
     if not empty.any():
         return False
+    if _breeds_through_a_wait(drift, empty):
+        return True
     last = None
     for time in times[:: len(times) // 48 + 1]:
         matrix = among(drift.frozen(time).at(state).jacobian, empty)
@@ -55,6 +58,20 @@ def _can_return(drift: Drift, state: Floats, times: Floats) -> bool:
                 return True
             last = matrix
     return False
+
+
+def _breeds_through_a_wait(drift: Drift, states: Mask) -> bool:
+    """Whether a loop among `states` has a wait that varies, of which no one time tells the whole."""
+    from scipy import sparse
+
+    varied, pattern = varied_terms(drift), drift.evaluator.pattern
+    waits = [drift.size + k for k, term in enumerate(drift.evaluator.delayed) if term in varied]
+    if not waits:
+        return False
+    allowed = np.r_[states, np.ones(len(drift.evaluator.delayed), dtype=bool)]
+    entries = allowed[pattern.rows], (pattern.rows, pattern.columns)
+    label = components(sparse.csr_array(entries, (len(allowed),) * 2) != 0)[1]
+    return bool((np.bincount(label)[label[waits]] > 1).any())
 
 
 def restless(drift: Drift, state: Floats, times: Floats) -> Mask:
