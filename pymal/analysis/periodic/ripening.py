@@ -12,6 +12,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from pymal.analysis.evaluator import Indices
+from pymal.analysis.periodic.densities import coarsened
 from pymal.analysis.periodic.lags import surviving
 from pymal.analysis.periodic.mesh import require_room
 from pymal.analysis.periodic.pace import Pace
@@ -23,7 +24,7 @@ from pymal.parameters.fields import Floats
 _HALVES = 0.5 ** np.arange(1, 15)
 _TOWARDS_BOTH_ENDS = np.r_[_HALVES, 1 - _HALVES[1:]]
 
-_RESOLUTION = 1e-11
+_RESOLUTION = 1e-12
 """The share of a period's development below which differences are mostly rounding."""
 
 _FORGOTTEN = 70.0
@@ -36,18 +37,8 @@ class Ripening:
     def __init__(self, pace: Pace, wait: Distribution) -> None:
         self.pace, self.wait = pace, wait
         self._spreads: dict[float, _Spread] = {}
-        waits, masses, panels = wait._cut
-        least = _RESOLUTION * pace.total
-        narrow = panels.high - panels.low < least
-        few, panels = panels.select(narrow), panels.select(~narrow)
-        if isinstance(wait, Inside):
-            # In a winter all who enter stay at the very start of their wait.
-            end = panels.low.min(initial=wait.reach, keepdims=True)
-            panels = Panels.joined([Panels.flat(np.zeros(1), end, end), panels])
-        else:
-            waits, masses = np.r_[waits, few.low], np.r_[masses, few.masses]
-        terms = np.flatnonzero(panels.coefficients.any(axis=0)).max(initial=0) + 1
-        self._panels = panels._replace(coefficients=panels.coefficients[:, :terms])
+        least = _RESOLUTION * 10 ** np.ceil(np.log10(pace.total))
+        waits, masses, self._panels = coarsened(wait, least)
         later = waits >= least
         self._atoms, self._instant = (waits[later], masses[later]), masses[~later].sum()
 
