@@ -28,7 +28,7 @@ def coarsened(wait: Distribution, least: float) -> Measure:
 
 
 def _fewer(panels: Panels) -> Panels:
-    """The same density to 12 digits of each panel's largest value, with no overlaps."""
+    """The same density to 11 digits of each panel's largest value, with no overlaps."""
     if not len(panels.low):
         return panels
     edges = np.unique(np.r_[panels.low, panels.high])
@@ -39,6 +39,7 @@ def _fewer(panels: Panels) -> Panels:
         local = 2 * (points[own] - low) / (high - low) - 1
         values[own] += chebyshev.chebval(local, series) * 2 / (high - low)
     found, spans = [], [(0, len(points))]
+    least = 1e-3 * panels.masses.sum() / edges[-1]
     while spans:
         first, last = spans.pop()
         low, high, wanted = edges[first], edges[last], values[first:last].ravel()
@@ -46,7 +47,8 @@ def _fewer(panels: Panels) -> Panels:
         for terms in (1, _TERMS, ORDER)[: 3 if last - first == 1 else 2]:
             basis = chebyshev.chebvander(local, terms - 1)
             series = np.linalg.lstsq(basis, wanted, rcond=None)[0]
-            if terms == ORDER or np.abs(basis @ series - wanted).max() <= 1e-12 * wanted.max():
+            error = np.abs(basis @ series - wanted).max()
+            if terms == ORDER or error <= 1e-11 * max(wanted.max(), least):
                 found.append(np.r_[low, high, series * (high - low) / 2, np.zeros(ORDER - terms)])
                 break
         else:

@@ -83,6 +83,9 @@ class Periodic:
             self._follow(driven(drift, self._start, sample, self.given), like)
         if late:
             self.season.resolve(self._responses)
+            mesh = self.season.mesh(0)
+            self.season.follow(mesh, Varied(drift, mesh).speeds(self._states(mesh)))
+            self.season.resolve(self._responses)
 
     def _responses(self, mesh: Mesh) -> Floats:
         """Of the terms whose speed or lag varies, with the states as far as they are known."""

@@ -1,6 +1,6 @@
 """Where waits of a periodic speed, and periodic lags, carry the seasons' jumps and kinks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -33,19 +33,23 @@ class Landings(NamedTuple):
     stalled: tuple[int, ...] = ()
 
 
-def landings(drift: Drift, mesh: Mesh, breaks: Floats) -> Landings:
-    """For speeds and lags of time alone. The mesh must have edges at `breaks`."""
-    first = _carried(drift, mesh, breaks)
+def landings(
+    drift: Drift, mesh: Mesh, breaks: Floats, speeds: Mapping[Node, Floats] = {}
+) -> Landings:
+    """For speeds and lags of time alone, and the `speeds` whose values on `mesh` are given."""
+    paces = {node: Pace(mesh, speed) for node, speed in speeds.items()}
+    first = _carried(drift, mesh, breaks, paces)
     # Each impulse makes a state jump, and so the next generation's inflow.
-    return _carried(drift, mesh, np.r_[breaks, first.impulses]) if len(first.impulses) else first
+    jumps = first.impulses
+    return _carried(drift, mesh, np.r_[breaks, jumps], paces) if len(jumps) else first
 
 
-def _carried(drift: Drift, mesh: Mesh, breaks: Floats) -> Landings:
+def _carried(drift: Drift, mesh: Mesh, breaks: Floats, paces: dict[Node, Pace]) -> Landings:
     def of_time(node: Node) -> Callable[[Floats], Floats]:
         return lambda times: valuation(drift.model, time=times).rows([node], times.shape)[0]
 
     found: dict[Node, Landings] = {}
-    stalled, paces = [], {}
+    stalled = []
     for term, role in varied_terms(drift).items():
         assert graph.is_delayed(term)
         if isinstance(role, Look):
@@ -53,9 +57,9 @@ def _carried(drift: Drift, mesh: Mesh, breaks: Floats) -> Landings:
                 found[term] = Landings(_looked_at(of_time(role.lag), mesh.period, breaks))
             continue
         wait = delay_of(drift.model, term.delay)
-        if follows_states(role.speed):
-            continue
         if role.speed not in paces:
+            if follows_states(role.speed):
+                continue
             paces[role.speed] = Pace(mesh, of_time(role.speed)(mesh.times))
         if (pace := paces[role.speed]).still.all():
             stalled.append(role.state)
@@ -99,7 +103,8 @@ def _after_wait(pace: Pace, wait: Distribution, breaks: Floats, earlier: Landing
     if masses.sum() < 1 - 1e-12:
         # A narrow density must not slip between the points of an element, nor its ends lie in one.
         lags, masses = wait.quadrature()
-        marks = lags[np.searchsorted(np.cumsum(masses), [0.001, 0.5, 0.999])]
+        marks = lags[np.searchsorted(np.cumsum(masses), [1e-10, 1e-3, 0.5, 0.999])]
+        marks = marks[marks > marks[2] / 20]
         panels = wait._cut.panels
         marks = np.r_[marks, panels.low.min(), panels.high.max()]
         cohorts = np.r_[winters, pace.at(earlier.impulses)]

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from pymal.analysis.evaluator import Indices
+from pymal.analysis.linear import Mask
 from pymal.analysis.periodic.densities import coarsened
 from pymal.analysis.periodic.lags import surviving
 from pymal.analysis.periodic.mesh import require_room
@@ -140,25 +141,36 @@ class _Spread:
         # A piece is a stretch of entries in one element, and at one time in one panel.
         start = mesh.holding(first)
         counts = np.where(last > first, mesh.holding(last) - start + 1, 0)
-        require_room(counts.sum() * (mesh.order + 3) ** 2)
+        require_room((4 * counts.sum() + 2 * np.count_nonzero(counts) * mesh.order) * mesh.order)
         pair = np.repeat(np.arange(len(counts)), counts)
         then: Indices = np.arange(len(pair)) + (start - np.cumsum(counts) + counts)[pair]
         row, panel = np.divmod(pair, len(panels.low))
-        low = np.maximum(first[pair], mesh.start_of(then))
-        times, weights = _gauss(
-            low, np.minimum(last[pair], mesh.start_of(then + 1)), mesh.order + 3
-        )
-        there = mesh.place(then, times)
-        width = (panels.high - panels.low)[panel]
-        shares = (reached[row, 0] - pace.within(then, there) - panels.low[panel]) / width
-        density = panels.values(panel, np.clip(shares, 0, 1).T).T / width
+        begins, finishes = mesh.start_of(then), mesh.start_of(then + 1)
+        low, high = np.maximum(first[pair], begins), np.minimum(last[pair], finishes)
         self._rows, self._then = rows[row], then % len(mesh.widths)
-        self._lags, self._weights = now[row, 0] - times, weights * density * factors[self._rows]
+
+        def rule(own: Mask, count: int) -> tuple[Floats, Floats, Floats]:
+            times, weights = _gauss(low[own], high[own], count)
+            there, width = mesh.place(then[own], times), (panels.high - panels.low)[panel[own]]
+            waited = reached[row[own], 0] - pace.within(then[own], there)
+            shares = np.clip((waited - panels.low[panel[own]]) / width, 0, 1)
+            weights *= panels.values(panel[own], shares.T).T * (factors[self._rows[own]] / width)
+            return now[row[own], 0] - times, weights, there
+
+        # A whole element is summed over its own points, with nothing to interpolate.
+        self._whole = (low == begins) & (high == finishes)
+        self._of_whole = rule(self._whole, mesh.order)[:2]
+        *self._of_parts, there = rule(~self._whole, mesh.order + 3)
         self._trials = mesh.basis(there)
 
     def matrix(self, decay: float, derivative: int) -> Any:
-        weights = surviving(self._lags, self._weights, decay, derivative)
-        entries = np.einsum("qp,qpj->pj", weights, self._trials)
+        whole, parts = (
+            surviving(lags, weights, decay, derivative)
+            for lags, weights in (self._of_whole, self._of_parts)
+        )
+        entries = np.empty((len(self._rows), self._mesh.order))
+        entries[self._whole] = whole.T
+        entries[~self._whole] = np.einsum("qp,qpj->pj", parts, self._trials)
         return self._mesh.reading(self._rows, self._then, entries)
 
 

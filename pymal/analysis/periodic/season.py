@@ -1,7 +1,7 @@
 """How a model's equations depend on time: their period, and where they jump or kink."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -193,6 +193,11 @@ class Season:
     def _land(self) -> None:
         if varied_terms(self.drift):
             self.landings = landings(self.drift, self.mesh(2), self.breaks)
+
+    def follow(self, mesh: Mesh, speeds: Mapping[Node, Floats]) -> None:
+        """Add the edges that `speeds` call for, which depend on states and are given on `mesh`."""
+        kinks, impulses, around, _ = landings(self.drift, mesh, self.breaks, speeds)
+        self._splits = np.r_[self._splits, [] if self._crowded else kinks, impulses, around]
 
     @property
     def _corners(self) -> Floats:

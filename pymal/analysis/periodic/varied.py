@@ -132,6 +132,12 @@ class Varied(Sampled):
         for role in self._roles.values():
             self._require_allowed(role, follow=True)
 
+    def speeds(self, states: Floats) -> dict[Node, Floats]:
+        """The speeds that depend on these states without infection."""
+        self.settle(states)
+        nodes = [role.speed for role in self._roles.values() if isinstance(role, Wait)]
+        return {node: np.maximum(self._read(node), 0) for node in filter(follows_states, nodes)}
+
     def responses(self, states: Floats) -> Floats:
         """What a mesh must resolve for the speeds and lags of these states without infection."""
         self.values(states)
