@@ -93,20 +93,28 @@ def _after_wait(pace: Pace, wait: Distribution, breaks: Floats, earlier: Landing
     winters = np.unique(pace.marks[:-1][pace.still])
     own = pace.reaching(winters + fixed).ravel()
     layers = pace.mesh.period / 24 * _LAYERS[0 if len(own) < 8 else 2 :]
-    kinks, impulses, around = (
-        pace.exits(times, fixed).ravel() for times in (np.r_[breaks, earlier.kinks], *earlier[1:3])
-    )
-    impulses, around = (
-        np.r_[impulses, own],
-        np.r_[around, np.add.outer(own, [*layers, *-layers]).flat],
-    )
+    around = np.add.outer(own, [*layers, *-layers]).ravel()
+    found = Landings(impulses=own, around=around)
     if masses.sum() < 1 - 1e-12:
-        # A narrow density must not slip between the points of an element, nor its ends lie in one.
-        lags, masses = wait.quadrature()
-        marks = lags[np.searchsorted(np.cumsum(masses), [1e-10, 1e-3, 0.5, 0.999])]
-        marks = marks[marks > marks[2] / 20]
-        panels = wait._cut.panels
-        marks = np.r_[marks, panels.low.min(), panels.high.max()]
-        cohorts = np.r_[winters, pace.at(earlier.impulses)]
-        kinks = np.r_[kinks, pace.reaching(cohorts + marks[marks > 0, None]).flat]
-    return Landings(kinks, impulses, around)
+        # A density must not slip between the points of an element, nor its ends lie in one.
+        median, marks = _landmarks(wait)
+        few = earlier.impulses if len(earlier.impulses) <= len(marks) else np.empty(0)
+        spread = pace.reaching(np.r_[winters, pace.at(few)] + marks[:, None]).ravel()
+        if marks.min() < median / 4:
+            found = found._replace(kinks=spread)
+        else:
+            # So narrow a peak is all but an impulse.
+            found, fixed = found._replace(impulses=np.r_[own, spread]), np.vstack([fixed, median])
+    sources = np.r_[breaks, earlier.kinks], earlier.impulses, earlier.around
+    kinks, impulses, around = (pace.exits(times, fixed).ravel() for times in sources)
+    return _joined([found, Landings(kinks, impulses, around)], pace.mesh.period)
+
+
+def _landmarks(wait: Distribution) -> tuple[float, Floats]:
+    """The median of the density, and waits from its one end to the other."""
+    panels = wait._cut.panels
+    lags, masses = (part.ravel() for part in panels.rule())
+    order = np.argsort(lags)
+    marks = np.interp([1e-10, 1e-3, 0.5, 0.999], masses[order].cumsum() / masses.sum(), lags[order])
+    median = float(marks[2])
+    return median, np.r_[np.maximum(marks, median / 20), panels.high.max()]
