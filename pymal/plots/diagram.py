@@ -159,7 +159,8 @@ def _arranged(texts: dict[str, str], arrows: list[_Arrow], apart: list[str]) -> 
         row = apart[start : start + _EQUATIONS_IN_A_ROW]
         sheets.append(Sheet({name: complex(k) for k, name in enumerate(row)}, size, gap))
 
-    boxes, lines, labels, top = {}, [], [], 0.0
+    boxes: dict[str, Box] = {}
+    lines, labels, top = [], [], 0.0
     for sheet in sheets:
         own = [a for a in arrows if (a.source or a.target) in sheet.boxes]
         drawn = [
