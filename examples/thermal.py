@@ -17,18 +17,23 @@ MOSQUITOES = 2.0  # per person, made up
 
 
 class ConstantIncubation(ThermalRossMacdonald):
-    """Biting and deaths follow the seasons, but parasites develop as at the mean temperature."""
+    """Biting and deaths follow the seasons, but parasites develop at one speed all year."""
 
-    mean_temperature: float = 25.0
+    speed: pm.Rate = 0.1
 
     def development_rate(self, celsius: Any) -> Any:
-        return super().development_rate(self.mean_temperature)
+        return self.speed
+
+
+def with_constant_incubation(model: ThermalRossMacdonald) -> ConstantIncubation:
+    speed = model.development_rate(model.temperature(np.arange(365))).mean()
+    return ConstantIncubation(m=model.m, temperature=model.temperature, speed=speed)
 
 
 def r0_pair(mean: float, swing: float) -> tuple[float, float]:
     weather = pm.forcing.Seasonal(mean, swing / mean)
     true = ThermalRossMacdonald(m=MOSQUITOES, temperature=weather)
-    constant = ConstantIncubation(m=MOSQUITOES, temperature=weather, mean_temperature=mean)
+    constant = with_constant_incubation(true)
     return pm.r0(true, per="cycle"), pm.r0(constant, per="cycle")
 
 
@@ -50,7 +55,7 @@ def main() -> None:
 
     figure, axes = plt.subplots(1, 3, figsize=(13, 4), sharey=True, layout="constrained")
     levels = np.arange(0, max(true.max(), constant.max()) + 0.5, 0.5)
-    titles = ("Incubation follows the temperature", "Incubation as at the mean temperature")
+    titles = ("Incubation follows the temperature", "Constant incubation, at the mean speed")
     for ax, r0, title in zip(axes[:2], (true, constant), titles, strict=True):
         filled = ax.contourf(means, swings, r0, levels, cmap="YlOrRd")
         ax.set_title(title)

@@ -34,8 +34,7 @@ def yearly_cases(model, flow="cases"):
 
 
 def constant_incubation(**changes):
-    cls = runpy.run_path(EXAMPLE)["ConstantIncubation"]
-    return cls(temperature=SEASONAL.temperature, mean_temperature=23.5, **changes)
+    return runpy.run_path(EXAMPLE)["with_constant_incubation"](SEASONAL.replace(**changes))
 
 
 @pytest.mark.parametrize("T", [19.0, 25.0, 31.0])
