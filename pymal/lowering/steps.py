@@ -66,7 +66,7 @@ def steps_for(assignments: Assignments, known: Mapping[Node, Place]) -> list[Ste
     recipes = _recipes([node for _, node in assignments], known)
     spans = _homes(assignments, recipes)
     alone = {node for node, (op, _) in recipes.items() if _loop_size(node, op) == _ALONE}
-    scalar = all(node.size == 1 and not node.shaped for node in recipes)
+    scalar = not alone and all(node.size == 1 and not node.shaped for node in recipes)
     depths = dict.fromkeys(recipes, 0) if scalar else _depths(recipes, alone)
 
     def span_of(node: Node) -> Span:
