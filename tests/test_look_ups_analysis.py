@@ -148,3 +148,10 @@ def test_a_stage_may_be_fed_by_a_look_up():
     assert list(stages_of(trace(Incubating()), Incubating(), uninfected=True)) == [0]
     expected = rightmost(-0.1, 0.05 * np.exp(-2), 6.0).real
     assert pm.extinction_rate(Incubating()).value == pytest.approx(-expected)
+
+
+@pytest.mark.parametrize("base", [2.0, pm.forcing.Seasonal(4.0, 0.8, period=50, peak=10)])
+def test_a_seasonal_run_decays_at_the_floquet_exponent(base):
+    model = Bitten(beta=pm.forcing.Seasonal(0.05, 0.9, period=50), base=base)
+    early, late = pm.simulate(model, 400, {"I": 1e-6}, dt=0.05, t_eval=[300, 400])["I"]
+    assert pm.extinction_rate(model).value == pytest.approx(np.log(early / late) / 100, rel=1e-6)
