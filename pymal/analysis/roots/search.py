@@ -102,7 +102,12 @@ def leading_roots(linear: Linear, ignored: Sequence[float] = ()) -> Roots:
     dense, sparse = _split(linear)
 
     def wanted(bound: float) -> Roots:
-        return _without(_roots(dense, sparse, bound, _FEW + len(ignored), True), ignored, linear)
+        # Of many ignored roots, seldom are more than a few among the first.
+        for few in dict.fromkeys((_FEW + min(len(ignored), _FEW), _FEW + len(ignored))):
+            found = _without(_roots(dense, sparse, bound, few, True), ignored, linear)
+            if len(found.values) or not sparse:
+                break
+        return found
 
     blocks = [block for block in dense + sparse if block.lag]
     if not blocks:
