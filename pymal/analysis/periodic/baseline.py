@@ -61,7 +61,7 @@ def _can_return(drift: Drift, state: Floats, times: Floats) -> bool:
 
 
 def _breeds_through_a_wait(drift: Drift, states: Mask) -> bool:
-    """Whether a loop among `states` has a wait that varies, of which no one time tells the whole."""
+    """Whether a loop among `states` has a wait that varies, which no single time can judge."""
     from scipy import sparse
 
     varied, pattern = varied_terms(drift), drift.evaluator.pattern

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -22,7 +23,8 @@ from pymal.analysis.periodic.baseline import (
 )
 from pymal.analysis.periodic.cyclic import Cyclic, Sampled
 from pymal.analysis.periodic.excerpts import driving, varying
-from pymal.analysis.periodic.inverses import require_room_to_factorise
+from pymal.analysis.periodic.inverses import inverse, require_room_to_factorise
+from pymal.analysis.periodic.lags import Varying
 from pymal.analysis.periodic.mesh import Mesh
 from pymal.analysis.periodic.perron import dominant
 from pymal.analysis.periodic.season import LEVELS, Season
@@ -32,6 +34,9 @@ from pymal.analysis.progress import advance
 from pymal.analysis.steady.uninfected import require_closed
 from pymal.errors import AnalysisError, LimitError, warn
 from pymal.parameters.fields import Floats
+
+_NEGLIGIBLE = 1e-30
+"""An R0 per generation that is given as 0."""
 
 
 class Estimate(NamedTuple):
@@ -177,7 +182,7 @@ class Periodic:
         )
 
     def exponent(self, system: Cyclic, guess: float | None) -> float | None:
-        blocks = system.blocks()
+        blocks = _without_hopeless_waits(system).blocks()
         if not all(block.cooperative for block in blocks):
             raise AnalysisError(
                 f"In {self.drift.title} some infected states lower each other's rates, and the "
@@ -224,8 +229,46 @@ def _block_r0(block: Cyclic, start: float, hint: renewal.Hint) -> float | None:
     require_room_to_factorise(block)
     plain = block.undelayed(~block.marked) - block.delays(0.0)
     new = block.coefficients(block.marked)
-    found = dominant(block, lambda value: (plain + value * new, new), -1 / start, 0.1 / start)
+    if any(isinstance(transit, Varying) for transit in block.transits):
+        # With a winter, the averaged model can be out by many powers of ten.
+        start = _rough_radius(block, plain, new)
+        if not _NEGLIGIBLE < start < np.inf:
+            return 0.0 if start <= _NEGLIGIBLE else None
+    found = dominant(
+        block, lambda value: (plain + value * new, new), -1 / start, 0.1 / start, negative=True
+    )
     return -1 / found if found is not None and found < 0 else None
+
+
+def _rough_radius(block: Cyclic, plain: Any, new: Any) -> float:
+    """The mean growth over some generations, of which the first are left to settle."""
+    solve, vector, logs = inverse(block, plain), np.ones(block.unknowns), []
+    for _ in range(24):
+        vector = solve(new @ vector)
+        if not (size := np.abs(vector).max()):
+            return 0.0
+        vector /= size
+        logs.append(np.log(size))
+    return float(np.exp(np.mean(logs[12:])))
+
+
+def _without_hopeless_waits(system: Cyclic) -> Cyclic:
+    """Without the waits that take so many years that next to nobody survives them."""
+    own = np.zeros(system.size)
+    diagonal = (system.rows == system.columns) & (system.rows < system.size)
+    np.add.at(own, system.rows[diagonal], system.values[diagonal] @ system.mesh.weights)
+    # The exponent is at least that of any one state, and the waits count for less above that.
+    least = min(own[~system.timed].max(initial=-np.inf), 0.0)
+    hopeless = [
+        system.size + k
+        for k, wait in enumerate(system.transits)
+        if isinstance(wait, Varying)
+        and wait.mortality + least > 0
+        and wait.transform(least) < _NEGLIGIBLE**2 * np.exp(-np.ptp(system.swings[k]))
+    ]
+    if not hopeless:
+        return system
+    return replace(system, values=system.values * ~np.isin(system.columns, hopeless)[:, None])
 
 
 def _block_exponent(block: Cyclic, start: float, hint: renewal.Hint) -> float | None:

@@ -15,13 +15,20 @@ Pencil = Callable[[float], tuple[Any, Any]]
 
 
 def dominant(
-    system: Cyclic, pencil: Pencil, start: float, scale: float, *, stride: float = np.inf
+    system: Cyclic,
+    pencil: Pencil,
+    start: float,
+    scale: float,
+    *,
+    stride: float = np.inf,
+    negative: bool = False,
 ) -> float | None:
     """The largest value at which `pencil` is singular. None if the mesh cannot resolve it.
 
     Whether a solution stays positive tells on which side a trial lies, so bisection is safe, and
     inverse iteration gives Newton steps once it is near. A value of size `scale` counts as small,
-    and no step goes further down than `stride` or the present distance from 0.
+    and no step goes further down than `stride` or the present distance from 0. If the value
+    is known to be `negative`, no step passes 0.
     """
     from scipy import sparse
 
@@ -73,7 +80,7 @@ def dominant(
         elif positive:
             value -= min(rise, stride)
         elif above == np.inf:
-            value, rise = value + rise, 4 * rise
+            value, rise = min(value + rise, value / 4 if negative else np.inf), 4 * rise
         if not below < value < above:
             value = (below + above) / 2
             if not above - below > 1e-15 * (abs(value) + scale):
