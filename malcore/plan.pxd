@@ -3,6 +3,7 @@ from libc.stdint cimport int64_t
 
 from malcore._checks cimport Owner
 from malcore._layout.plan cimport by_row_t, plan_t
+from malcore._layout.waits cimport wait_law_t
 from malcore.kernel cimport Kernel
 
 
@@ -22,6 +23,8 @@ cdef class Plan(Owner):
     cdef set_output(self, times, kept)
     cdef set_history(self, initial, past, sampled_states, samples)
     cdef set_past(self, weights_index, tuple channels)
+    cdef double set_law(self, wait_law_t* law, table) except -1
+    cdef set_timed(self, waits)
     cdef set_streams(self, stream_noise, stream_keys, int64_t substeps)
     cdef set_guard(self, nonnegative, str on_negative, bint stop_on_failure)
     cdef set_tasks(self, jump_steps, int64_t until)

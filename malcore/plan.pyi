@@ -6,9 +6,21 @@ from numpy.typing import ArrayLike
 from malcore._checks import Owner
 from malcore.delay import Weights
 from malcore.kernel import Kernel
+from malcore.waits import Waits
 
-__all__ = ["METHODS", "STREAM_KEY_WORDS", "STREAM_STATE_WORDS", "ChannelSettings", "Method", "Plan"]
+__all__ = [
+    "COHORT_COLUMNS",
+    "METHODS",
+    "STREAM_KEY_WORDS",
+    "STREAM_STATE_WORDS",
+    "TIMED_COLUMNS",
+    "ChannelSettings",
+    "Method",
+    "Plan",
+]
 
+COHORT_COLUMNS: Final[int]
+TIMED_COLUMNS: Final[int]
 METHODS: Final[Mapping[str, Method]]
 STREAM_KEY_WORDS: Final[int]
 STREAM_STATE_WORDS: Final[int]
@@ -36,6 +48,8 @@ class Plan(Owner):
     def snapshot_size(self) -> int: ...
     @property
     def windows(self) -> tuple[int, ...]: ...
+    @property
+    def capacities(self) -> tuple[int, ...]: ...
     @property
     def worker_bytes(self) -> int: ...
     def __new__(
@@ -70,4 +84,5 @@ class Plan(Owner):
         rescaling: tuple[Sequence[int], int, int] | None,
         snapshot_step: int,
         varied: tuple[ArrayLike, ArrayLike] | None = None,
+        waits: Waits | None = None,
     ) -> Self: ...

@@ -6,7 +6,7 @@ import numpy as np
 
 cimport cython
 from libc.float cimport DBL_MAX
-from libc.math cimport INFINITY, isfinite
+from libc.math cimport INFINITY, isfinite, log, log1p
 from libc.stdint cimport INT64_MAX, int64_t, uint64_t
 
 from malcore._checks cimport LARGEST_COUNT, LARGEST_STEP, Owner, array_t, bounded, row_stride
@@ -20,16 +20,36 @@ from malcore._layout.plan cimport (
     channel_plan_t,
     plan_t,
 )
+from malcore._layout.waits cimport (
+    BOOKS_KEPT,
+    COHORT_NUMBERS,
+    LINE_KEPT,
+    timed_entry_t,
+    wait_cell_t,
+    wait_law_t,
+)
 from malcore._layout.weights cimport LEAF, weights_t
 from malcore.delay cimport Weights
 from malcore.grid cimport place_times
 from malcore.kernel cimport Kernel
 from malcore.simd cimport BLOCK_ENGINE, SINGLE_ENGINE
 
-__all__ = ["METHODS", "STREAM_KEY_WORDS", "STREAM_STATE_WORDS", "ChannelSettings", "Method", "Plan"]
+__all__ = [
+    "COHORT_COLUMNS",
+    "METHODS",
+    "STREAM_KEY_WORDS",
+    "STREAM_STATE_WORDS",
+    "TIMED_COLUMNS",
+    "ChannelSettings",
+    "Method",
+    "Plan",
+]
 
 STREAM_KEY_WORDS = KEY_WORDS
 STREAM_STATE_WORDS = STREAM_WORDS
+# In a snapshot of a timed entry: the numbers that end with its count of cohorts, and those of each.
+TIMED_COLUMNS = BOOKS_KEPT + LINE_KEPT
+COHORT_COLUMNS = COHORT_NUMBERS
 
 Method = namedtuple("Method", ["phases", "takes_noise"], module=__name__)
 Method.__doc__ = "The values that a method stores of each channel a step, and if noise may be on."
@@ -44,6 +64,7 @@ for all its entries, or one each), and the earlier channels that it reads."""
 
 cdef enum:
     FEWEST_GROUPED = 6  # streams from which one run gains by drawing them as a block would
+    MOST_COHORTS = 1 << 24
 
 cdef object UINT64 = np.dtype(np.uint64)
 cdef dict METHOD_ROWS = {}
@@ -107,6 +128,8 @@ cdef class Plan(Owner):
     varied
         None, or some registers and their (rows, those) values, which replace those of `parameters`.
         A large array that all rows share then need not be repeated.
+    waits
+        The `malcore.waits.Waits` of the program's timed entries, if it has any.
     """
 
     def __cinit__(
@@ -115,6 +138,7 @@ cdef class Plan(Owner):
         sampled_states, samples, tables, weights, weights_index, channels, stream_noise,
         stream_keys, int64_t substeps, nonnegative, str on_negative, bint stop_on_failure,
         jump_steps, int64_t until, rescaling, int64_t snapshot_step, varied=None,
+        waits=None,
     ):
         cdef block_t measured
         self.kernel, self.weights = kernel, tuple(weights)
@@ -129,6 +153,8 @@ cdef class Plan(Owner):
         self.set_output(times, kept)
         self.set_history(initial, past, sampled_states, samples)
         self.set_past(weights_index, tuple(channels))
+        if waits is not None or self.layout.size.timed:
+            self.set_timed(waits)
         self.set_streams(stream_noise, stream_keys, substeps)
         self.set_guard(nonnegative, on_negative, stop_on_failure)
         self.set_tasks(jump_steps, until)
@@ -158,6 +184,12 @@ cdef class Plan(Owner):
         return tuple([
             self.layout.past.channels[c].window for c in range(self.layout.size.channels)
         ])
+
+    @property
+    def capacities(self):
+        """The cohorts of each timed entry that a snapshot has room for."""
+        cdef int64_t i
+        return tuple([self.layout.timed.entries[i].capacity for i in range(self.layout.size.timed)])
 
     cdef by_row_t copy_rows(self, str name, values, int64_t length) except *:
         cdef array_t copied = self.copy_floats(name, values, (-1, length))
@@ -297,6 +329,60 @@ cdef class Plan(Owner):
         if registers > LARGEST_STEP:
             raise MemoryError(f"The delays need {registers:g} stored values a run.")
 
+    cdef double set_law(self, wait_law_t* law, table) except -1:
+        """Return how many cohorts cover its ages, if each is as wide as merging allows."""
+        cdef array_t cells = self.copy_floats(
+            "cells", table.cells, (-1, sizeof(wait_cell_t) // sizeof(double))
+        )
+        cdef double end = 0.0
+        cdef int64_t i
+        law.cells, law.young, law.fineness = <wait_cell_t*>cells.data, table.young, table.fineness
+        law.count = bounded("cells", cells.shape[0], 1, LARGEST_COUNT)
+        for i in range(law.count):
+            if not end <= law.cells[i].end < INFINITY:
+                raise ValueError("The cells of a wait's law must end at finite ages, in order.")
+            end = law.cells[i].end
+        if not (0.0 < law.young <= end and 1e-6 <= law.fineness <= 1.0):
+            raise ValueError(
+                f"young = {law.young} must lie in (0, {end}], and fineness = {law.fineness} "
+                "between 1e-6 and 1."
+            )
+        return 1.0 / law.fineness + log(end / law.young) / log1p(law.fineness)
+
+    cdef set_timed(self, waits):
+        cdef plan_t* p = &self.layout
+        cdef int64_t count = p.size.timed, i
+        if waits is None:
+            raise ValueError(f"The program has {count} timed entries, so it needs their waits.")
+        tables = tuple(waits.laws)
+        cdef array_t states = self.copy_indices(
+            "timed states", waits.states, (count,), 0, p.size.states - 1
+        )
+        cdef array_t lengths = self.copy_floats("waits", waits.constants, (-1, count))
+        cdef array_t choices = self.copy_indices(
+            "choices", waits.choices, (lengths.shape[0], count), -1, len(tables) - 1
+        )
+        cdef wait_law_t* laws = <wait_law_t*>self.reserve(len(tables), sizeof(wait_law_t))
+        cdef timed_entry_t* entries = <timed_entry_t*>self.reserve(count, sizeof(timed_entry_t))
+        cdef int64_t choice
+        cdef double spans
+        p.timed.entries, p.timed.waits = entries, <double*>lengths.data
+        p.timed.stride = row_stride("waits", &lengths, p.runs.rows)
+        p.timed.resolution = bounded("resolution", waits.resolution, 1, MOST_COHORTS)
+        p.timed.laws = <const wait_law_t**>self.reserve(lengths.size, sizeof(wait_law_t*))
+        needs = [self.set_law(&laws[i], tables[i]) for i in range(len(tables))]
+        for i in range(lengths.size):
+            if not 0.0 <= p.timed.waits[i] < INFINITY:
+                raise ValueError(f"wait = {p.timed.waits[i]} must be finite and not negative.")
+            choice = (<int64_t*>choices.data)[i]
+            p.timed.laws[i] = &laws[choice] if choice >= 0 else NULL
+            spans = needs[choice] if choice >= 0 else p.timed.resolution
+            # Any two neighbours are together too wide to merge.
+            entries[i % count].capacity = max(
+                entries[i % count].capacity, 2 * <int64_t>min(spans, <double>MOST_COHORTS) + 8
+            )
+            entries[i % count].state = (<int64_t*>states.data)[i % count]
+
     cdef set_streams(self, stream_noise, stream_keys, int64_t substeps):
         cdef plan_t* p = &self.layout
         cdef array_t noises = self.copy_indices(
@@ -364,3 +450,5 @@ cdef class Plan(Owner):
         p.snapshot.size = p.size.states + p.streams.count * STREAM_SNAPSHOT
         for c in range(p.size.channels):
             p.snapshot.size += p.past.channels[c].window * p.past.phases * p.past.channels[c].width
+        for c in range(p.size.timed):
+            p.snapshot.size += BOOKS_KEPT + LINE_KEPT + COHORT_NUMBERS * p.timed.entries[c].capacity

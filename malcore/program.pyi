@@ -10,6 +10,7 @@ __all__ = [
     "ARRAY_OPCODES",
     "INSTRUCTION_WORDS",
     "Bank",
+    "Port",
     "Program",
     "Section",
     "channel_of",
@@ -42,8 +43,19 @@ class Section:
     OBSERVE: Final[int]
     OUTPUTS: Final[int]
     AFTER_STEP: Final[int]
+    PACE: Final[int]
+    STEADY: Final[int]
+    TRANSFER: Final[int]
     SETUP: Final[int]
     JUMPS: Final[int]
+
+class Port:
+    SPEED: Final[int]
+    MORTALITY: Final[int]
+    INFLOW: Final[int]
+    RELEASED: Final[int]
+    PASSING: Final[int]
+    COUNT: Final[int]
 
 def variant(section: int, *, present: bool) -> int: ...
 def channel_of(bank: int) -> int: ...
@@ -72,6 +84,12 @@ class Program(Owner):
     @property
     def sections(self) -> tuple[NDArray[np.int32], ...]: ...
     @property
+    def signs(self) -> int: ...
+    @property
+    def timed(self) -> int: ...
+    @property
+    def ports(self) -> range: ...
+    @property
     def widths(self) -> tuple[int, ...]: ...
     @property
     def indices(self) -> NDArray[np.int32]: ...
@@ -90,4 +108,6 @@ class Program(Owner):
         outputs: int,
         widths: Iterable[int] | None = None,
         indices: ArrayLike = (),
+        signs: int = 0,
+        timed: int = 0,
     ) -> Self: ...

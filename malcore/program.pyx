@@ -17,6 +17,7 @@ __all__ = [
     "ARRAY_OPCODES",
     "INSTRUCTION_WORDS",
     "Bank",
+    "Port",
     "Program",
     "Section",
     "channel_of",
@@ -64,8 +65,22 @@ class Section:
     OBSERVE = code.SECTION_OBSERVE
     OUTPUTS = code.SECTION_OUTPUTS
     AFTER_STEP = code.SECTION_AFTER_STEP
+    PACE = code.SECTION_PACE
+    STEADY = code.SECTION_STEADY
+    TRANSFER = code.SECTION_TRANSFER
     SETUP = code.SECTION_SETUP
     JUMPS = code.SECTION_JUMPS
+
+
+class Port:
+    """What the program and the engine tell each other of a timed state: see _layout/code.pxd."""
+
+    SPEED = code.TIMED_SPEED
+    MORTALITY = code.TIMED_MORTALITY
+    INFLOW = code.TIMED_INFLOW
+    RELEASED = code.TIMED_RELEASED
+    PASSING = code.TIMED_PASSING
+    COUNT = code.TIMED_PORTS
 
 
 def variant(int64_t section, *, bint present):
@@ -113,6 +128,8 @@ cdef bint has_result(int64_t section) noexcept:
         code.SECTION_RECORD,
         code.section_variant(code.SECTION_RECORD, True),
         code.SECTION_OBSERVE,
+        code.SECTION_PACE,
+        code.SECTION_STEADY,
         code.SECTION_SETUP,
     )
 
@@ -138,12 +155,13 @@ cdef class Program(Owner):
     The first `parameters` registers are loaded for each run, those below `persistent` are
     written by the set-up section alone, and the rest are scratch within a section. `widths` are
     the entries of each channel, by default one. `indices` are those that instructions refer to.
+    The registers from `persistent` on are the `ports` of the `signs` and the `timed` entries.
     """
 
     def __cinit__(
         self, sections, *, int64_t states, int64_t parameters, int64_t persistent,
         int64_t registers, int64_t noises, int64_t channels, int64_t outputs, widths=None,
-        indices=(),
+        indices=(), int64_t signs=0, int64_t timed=0,
     ):
         self.size.states = bounded("states", states, 1, LARGEST_COUNT)
         self.size.registers = bounded("registers", registers, 1, LARGEST_COUNT)
@@ -152,6 +170,11 @@ cdef class Program(Owner):
         self.size.noises = bounded("noises", noises, 0, LARGEST_COUNT)
         self.size.channels = bounded("channels", channels, 0, LARGEST_COUNT)
         self.size.outputs = bounded("outputs", outputs, 0, LARGEST_COUNT)
+        self.size.first_port = persistent
+        self.size.signs = bounded("signs", signs, 0, registers - persistent)
+        self.size.timed = bounded(
+            "timed", timed, 0, (registers - persistent - signs) // code.TIMED_PORTS
+        )
         self.set_widths(widths)
         cdef array_t table = self.copy("indices", indices, np.int32, (-1,))
         self.index_table, self.index_count = <int32_t*>table.data, table.size
@@ -164,7 +187,7 @@ cdef class Program(Owner):
         cdef array_t words
         cdef int64_t s, i
         copies = []
-        digest = hashlib.sha256(f"{persistent} {self.widths} {table.size}:".encode())
+        digest = hashlib.sha256(f"{persistent} {signs} {timed} {self.widths} {table.size}:".encode())
         digest.update(self.indices)
         for s in range(count):
             words = self.copy("code", sections[s], np.int32, (-1, INSTRUCTION_WORDS))
@@ -203,6 +226,18 @@ cdef class Program(Owner):
     @property
     def outputs(self):
         return self.size.outputs
+
+    @property
+    def signs(self):
+        return self.size.signs
+
+    @property
+    def timed(self):
+        return self.size.timed
+
+    @property
+    def ports(self):
+        return range(self.persistent, code.timed_register(&self.size, code.TIMED_PORTS))
 
     cdef set_widths(self, widths):
         cdef int64_t count = self.size.channels, c

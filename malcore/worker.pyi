@@ -5,8 +5,9 @@ from numpy.typing import NDArray
 
 from malcore.plan import Plan
 
-__all__ = ["INCIDENT_COLUMNS", "Worker", "failed", "survey"]
+__all__ = ["FIRST_SIGN_STATE", "INCIDENT_COLUMNS", "Worker", "failed", "survey"]
 
+FIRST_SIGN_STATE: Final[int]
 INCIDENT_COLUMNS: Final[int]
 
 @final

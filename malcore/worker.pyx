@@ -13,7 +13,14 @@ from libc.stdlib cimport calloc, free
 from libc.string cimport strchr, strlen
 
 from malcore._checks cimport LARGEST_STEP, bounded
-from malcore._layout.block cimport STRAY_LAG, block_t, incident_t, incidents_t, results_t
+from malcore._layout.block cimport (
+    FIRST_SIGN,
+    STRAY_LAG,
+    block_t,
+    incident_t,
+    incidents_t,
+    results_t,
+)
 from malcore._layout.plan cimport plan_t, row_weights
 from malcore._layout.processor cimport FLUSH_TO_ZERO, get_float_mode, set_float_mode
 from malcore._layout.weights cimport weights_t
@@ -23,10 +30,11 @@ from malcore.plan cimport Plan
 cdef extern from "engine/pages.h" nogil:
     void prefer_large_pages(void* start, int64_t size)
 
-__all__ = ["INCIDENT_COLUMNS", "Worker", "failed", "stray_lag", "survey"]
+__all__ = ["FIRST_SIGN_STATE", "INCIDENT_COLUMNS", "Worker", "failed", "stray_lag", "survey"]
 
 cdef Py_ssize_t COLUMNS = sizeof(incidents_t) // sizeof(int64_t)
 INCIDENT_COLUMNS = COLUMNS
+FIRST_SIGN_STATE = FIRST_SIGN
 
 cdef enum:
     ITEM_BYTES = 8  # of both float64 and int64
@@ -259,12 +267,15 @@ def survey(int64_t first, incidents, fastest):
 
 
 def stray_lag(int64_t first, incidents):
-    """The (run, time, lag, longest) of the first run that a lag out of range stopped, or None."""
+    """The (run, time, lag, longest) of the first run that a lag out of range stopped, or None.
+
+    A negative sign k counts too, with its value as the lag. Its "state" is `FIRST_SIGN_STATE` - k.
+    """
     cdef Loan log = borrow_table("incidents", incidents, INTEGERS, -1, COLUMNS, PyBUF_RECORDS_RO)
     cdef const incidents_t* rows = <incidents_t*>log.view.buf
     cdef int64_t i
     for i in range(log.view.shape[0]):
-        if rows[i].failure.state == STRAY_LAG:
+        if rows[i].failure.state <= STRAY_LAG:
             return first + i, rows[i].stray.time, rows[i].stray.lag, rows[i].stray.longest
     return None
 

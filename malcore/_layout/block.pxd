@@ -5,12 +5,14 @@ from libc.stdint cimport int64_t, uint32_t
 
 from malcore._layout.code cimport MAX_PHASES, MAX_SLOPES, whole_step_t
 from malcore._layout.plan cimport draw_t, plan_t
+from malcore._layout.waits cimport line_t
 from malcore._layout.weights cimport weights_t
 
 
 cdef enum:
     MAX_LANES = 32
     STRAY_LAG = -2  # in place of the state that failed
+    FIRST_SIGN = -3  # likewise, and down from here, for a sign that was negative
 
 ctypedef struct lanes_t:
     int64_t used  # lanes that hold a run; the rest repeat the last
@@ -47,6 +49,12 @@ ctypedef struct past_t:
     int64_t summed_count
     bint with_present[MAX_PHASES]  # whether any present value has weight
     bint checks_lags  # not where the equations are only tried out
+
+ctypedef struct timed_t:
+    void* books  # [entry][vector] of books_t
+    line_t* lines  # [entry][lane]
+    double* samples  # [slope][sampled port][entry]
+    double* change  # of the states, by the latest transfer
 
 ctypedef struct streams_t:
     uint32_t* words  # [stream][STREAM_WORDS][lane], but see streams_plan_t's `draw_group`
@@ -98,7 +106,7 @@ ctypedef struct scratch_t:
 ctypedef struct incident_t:
     int64_t step, state
 
-# A look-up's lag that lay outside [0, longest].
+# A look-up's lag that lay outside [0, longest], or in its place a negative sign.
 ctypedef struct stray_t:
     double time, lag, longest
 
@@ -129,12 +137,14 @@ ctypedef struct block_t:
     results_t results
     scratch_t scratch
     lanes_t lanes
+    timed_t timed
 
 ctypedef struct method_t:
     const char* name
     int phases  # values that it stores of each channel a step
     bint takes_noise
     void (*take_steps)(block_t* block, int64_t stop) noexcept nogil
+    void (*take_steps_with_waits)(block_t* block, int64_t stop) noexcept nogil
 
 ctypedef struct engine_t:
     int lanes

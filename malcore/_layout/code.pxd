@@ -62,8 +62,24 @@ cdef enum:
     SECTION_OBSERVE = 8  # delayed terms
     SECTION_OUTPUTS = 9
     SECTION_AFTER_STEP = 10
-    SECTION_SETUP = 11  # work on parameters alone
-    SECTION_JUMPS = 12  # and on, one a jump
+    SECTION_PACE = 11  # speeds and mortalities of timed states
+    SECTION_STEADY = 12  # the same, as the history leaves them at t0
+    SECTION_TRANSFER = 13  # the change of each state, if the released ports hold amounts
+    SECTION_SETUP = 14  # work on parameters alone
+    SECTION_JUMPS = 15  # and on, one a jump
+
+# Ports are registers that the engine reads or writes too. First come the signs: values that must
+# not be negative, which FIRST and NOISY write. Then come these, each for all entries of timed states.
+cdef enum:
+    TIMED_SPEED
+    TIMED_MORTALITY
+    TIMED_INFLOW
+    TIMED_RELEASED  # the rate at which those who were there finish; the engine writes from here on
+    TIMED_PASSING  # the share of the inflow that finishes within the step
+    TIMED_PORTS
+
+cdef enum:
+    TIMED_SAMPLED = TIMED_RELEASED  # the ports that go with each drift
 
 cdef enum:
     MAX_SLOPES = 4  # that a method keeps of a step
@@ -89,6 +105,7 @@ ctypedef struct section_t:
 ctypedef struct sizes_t:
     int64_t states, parameters, registers, noises, channels, outputs
     int64_t delayed  # the channels' widths, added up
+    int64_t first_port, signs, timed
 
 
 cdef inline int64_t channel_bank(int64_t channel, int which) noexcept nogil:
@@ -101,6 +118,10 @@ cdef inline int64_t bank_count(int64_t channels) noexcept nogil:
 
 cdef inline int64_t present_index(int64_t entry, int phase) noexcept nogil:
     return MAX_PHASES * entry + phase
+
+
+cdef inline int64_t timed_register(const sizes_t* size, int which) noexcept nogil:
+    return size.first_port + size.signs + which * size.timed
 
 
 cdef inline int64_t section_variant(int64_t section, bint with_present) noexcept nogil:

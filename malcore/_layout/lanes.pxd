@@ -8,6 +8,7 @@ cdef extern from "engine/products.h" nogil:
     enum:
         LANES
         VECS
+        WIDTH
         WIDE
         MOST_SCALED
     ctypedef double vec
@@ -18,6 +19,9 @@ cdef extern from "engine/products.h" nogil:
     double scalar_fma(double a, double b, double c)
     mask vec_outside(vec x, vec floor)
     bint mask_any(mask m)
+    mask vec_above "VEC_ABOVE"(vec a, vec b)
+    mask vec_differs "VEC_DIFFERS"(vec a, vec b)
+    vec vec_if_above "VEC_IF_ABOVE"(vec a, vec b, vec then, vec otherwise)
     ctypedef double wide
     ctypedef int wide_mask
     const wide_mask WIDE_NONE
@@ -31,3 +35,7 @@ cdef extern from "engine/products.h" nogil:
         double* target, const double* start, const double* weights, double** sources, int count,
         int64_t length,
     )
+
+
+cdef extern from "engine/elementary.h" nogil:
+    vec vec_exp "ELEMENTARY_OF(exp, (vec){0})"(vec x)

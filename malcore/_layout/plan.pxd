@@ -3,6 +3,7 @@
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 
 from malcore._layout.code cimport section_t, sizes_t, tables_t, whole_step_t
+from malcore._layout.waits cimport timed_entry_t, wait_law_t
 from malcore._layout.weights cimport weights_t
 
 
@@ -56,6 +57,13 @@ ctypedef struct past_plan_t:
     const weights_t** weights  # [row][channel]
     int64_t weights_stride
 
+ctypedef struct timed_plan_t:
+    const timed_entry_t* entries
+    const double* waits  # [row][entry]
+    const wait_law_t** laws  # the same; NULL where the wait is constant
+    int64_t stride
+    double resolution  # a constant wait over the width up to which its cohorts merge
+
 # Draws two normals a lane.
 ctypedef void (*draw_t)(uint32_t* words, double* first, double* second, double scale) noexcept nogil
 
@@ -97,6 +105,7 @@ ctypedef struct plan_t:
     kernel_plan_t kernel
     history_plan_t history
     past_plan_t past
+    timed_plan_t timed
     streams_plan_t streams
     guard_plan_t guard
     output_plan_t output

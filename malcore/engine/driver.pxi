@@ -1,5 +1,5 @@
 # The life of a block: its history or its snapshot, then its method's steps.
-# Uses: register, kernel, delay, noise, guard, history, snapshot, task, method.
+# Uses: register, kernel, delay, timed, noise, guard, history, snapshot, task, method.
 
 from libc.stdint cimport int64_t
 
@@ -29,6 +29,9 @@ cdef void driver_load_parameters(block_t* block) noexcept nogil:
 
 
 cdef void driver_reach_t0(block_t* block) noexcept nogil:
+    if block.plan.size.timed:
+        delay_sum(block, PHASE_START)
+        timed_start(block)
     history_end(block)
     guard_inspect(block, block.state.now, 0)
     task_perform(block)
@@ -45,6 +48,8 @@ cdef void driver_start(block_t* block) noexcept nogil:
     noise_seed(block)
     delay_choose_weights(block)
     delay_seek(block)
+    if plan.size.timed:
+        timed_choose_waits(block)
     block.kernel.whole_step = NULL
     if driver_suits_whole_step(block):
         block.kernel.whole_step = plan.kernel.whole_step
@@ -65,5 +70,9 @@ cdef void driver_advance(block_t* block, int64_t stop) noexcept nogil:
         history_step(block)
         if block.step == 0:
             driver_reach_t0(block)
-    if not block.finished:
+    if block.finished:
+        return
+    if block.plan.size.timed:
+        METHOD_TABLE[block.plan.method].take_steps_with_waits(block, stop)
+    else:
         METHOD_TABLE[block.plan.method].take_steps(block, stop)

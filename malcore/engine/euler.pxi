@@ -1,10 +1,10 @@
 # Euler's method: order 1. With noise it is Euler-Maruyama: strong order 1/2, weak order 1.
-# Uses: register, kernel, delay, noise, guard, loop.
+# Uses: register, kernel, delay, timed, noise, guard, loop.
 
 from libc.stdint cimport int64_t
 
 from malcore._layout.block cimport block_t
-from malcore._layout.code cimport PHASE_START, SECTION_FIRST, SECTION_NOISY
+from malcore._layout.code cimport MAX_SLOPES, PHASE_START, SECTION_FIRST, SECTION_NOISY
 from malcore._layout.lanes cimport (
     MASK_NONE,
     VECS,
@@ -58,6 +58,8 @@ cdef inline void euler_step(block_t* block) noexcept nogil:
     delay_sum(block, PHASE_START)
     kernel_set_clock(block, block.step, 0.0)
     kernel_evaluate(block, section, PHASE_START, block.state.now, block.state.slopes[0])
+    if plan.size.signs:
+        guard_inspect_signs(block)
     if register_goes_wide(plan.size.states):
         if euler_advance_wide(block):
             guard_inspect(block, block.state.following, block.step + 1)
@@ -67,6 +69,29 @@ cdef inline void euler_step(block_t* block) noexcept nogil:
         outside = outside | vec_outside(value, floors[i])
     if mask_any(outside):
         guard_inspect(block, block.state.following, block.step + 1)
+
+
+cdef void euler_step_with_waits(block_t* block) noexcept nogil:
+    cdef const plan_t* plan = block.plan
+    cdef int64_t section = SECTION_FIRST
+    cdef int stage
+    if plan.streams.count:
+        noise_draw(block)
+        section = SECTION_NOISY
+    delay_sum(block, PHASE_START)
+    kernel_set_clock(block, block.step, 0.0)
+    timed_open_step(block)
+    timed_set_rates(block, 0.5)
+    kernel_evaluate(block, section, PHASE_START, block.state.now, block.state.slopes[0])
+    guard_inspect_signs(block)
+    for stage in range(MAX_SLOPES):
+        timed_sample(block, stage)
+    register_add_scaled(
+        block.state.following, block.state.now, plan.grid.dt, block.state.slopes[0],
+        plan.size.states,
+    )
+    timed_close_step(block, PHASE_START)
+    guard_inspect_all(block, block.state.following, block.step + 1)
 
 
 cdef inline void euler_interpolate(
@@ -81,3 +106,7 @@ cdef inline void euler_interpolate(
 
 cdef void euler_take_steps(block_t* block, int64_t stop) noexcept nogil:
     loop_take_steps(block, stop, EULER_PHASES, euler_step, euler_interpolate)
+
+
+cdef void euler_take_steps_with_waits(block_t* block, int64_t stop) noexcept nogil:
+    loop_take_steps(block, stop, EULER_PHASES, euler_step_with_waits, euler_interpolate)

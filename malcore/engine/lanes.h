@@ -77,13 +77,18 @@ static inline double single_sqrt(double a) { return __builtin_sqrt(a); }
 typedef double vec;
 typedef int mask;
 #define VEC_SPLAT(x) (x)
+#define VEC_SELECT SCALAR_SELECT
 #define mask_any(m) (m)
 #else
 typedef wide vec;
 typedef wide_mask mask;
 #define VEC_SPLAT WIDE_SPLAT
+#define VEC_SELECT WIDE_SELECT
 #define mask_any wide_any
 #endif
 #define MASK_NONE ((mask){0})
+#define VEC_ABOVE(a, b) ((mask)((a) > (b)))
+#define VEC_DIFFERS(a, b) ((mask)((a) != (b)))
+#define VEC_IF_ABOVE(a, b, then, otherwise) VEC_SELECT((a) > (b), then, otherwise)
 
 #endif

@@ -5,6 +5,7 @@ from libc.stdint cimport int64_t, uint32_t
 from libc.string cimport memcpy
 
 from malcore._layout.block cimport MAX_LANES, block_t, channel_t, scratch_t
+from malcore._layout.books cimport books_t
 from malcore._layout.code cimport (
     BANK_CHANNELS,
     BANK_CLOCK,
@@ -17,10 +18,12 @@ from malcore._layout.code cimport (
     CLOCK_READINGS,
     MAX_PHASES,
     MAX_SLOPES,
+    TIMED_SAMPLED,
     bank_count,
 )
-from malcore._layout.lanes cimport LANES, wide
+from malcore._layout.lanes cimport LANES, VECS, wide
 from malcore._layout.plan cimport STREAM_WORDS, plan_t
+from malcore._layout.waits cimport cohort_t, line_t
 
 
 cdef extern from "engine/fences.h" nogil:
@@ -130,6 +133,22 @@ cdef void memory_place_past(memory_t* memory, block_t* block) noexcept nogil:
         channel.ring.end = <double*>(<size_t>channel.ring.start + length * LANES * sizeof(double))
 
 
+cdef void memory_place_timed(memory_t* memory, block_t* block) noexcept nogil:
+    cdef const plan_t* plan = block.plan
+    cdef int64_t count = plan.size.timed, capacity, i
+    cdef void* cohorts
+    block.timed.books = memory_take(memory, count * VECS * sizeof(books_t))
+    block.timed.lines = <line_t*>memory_take(memory, count * LANES * sizeof(line_t))
+    block.timed.samples = memory_registers(memory, MAX_SLOPES * TIMED_SAMPLED * count)
+    block.timed.change = memory_registers(memory, plan.size.states)
+    for i in range(count * LANES):
+        capacity = plan.timed.entries[i // LANES].capacity
+        cohorts = memory_take(memory, capacity * sizeof(cohort_t))
+        if memory.base:
+            block.timed.lines[i].cohorts = <cohort_t*>cohorts
+            block.timed.lines[i].capacity = capacity
+
+
 cdef int64_t memory_arrange(block_t* block, char* start) noexcept nogil:
     """Lay the block out from `start`, aligned to 64, and return its size. NULL only measures."""
     cdef memory_t memory = memory_t(<size_t>start, 0)
@@ -139,4 +158,6 @@ cdef int64_t memory_arrange(block_t* block, char* start) noexcept nogil:
     memory_place_state(&memory, block)
     memory_place_scratch(&memory, &block.scratch, block.plan)
     memory_place_past(&memory, block)
+    if block.plan.size.timed:
+        memory_place_timed(&memory, block)
     return memory.used

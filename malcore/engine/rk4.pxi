@@ -1,5 +1,5 @@
 # The classical Runge-Kutta method, order 4, with its continuous extension of order 3.
-# Uses: register, kernel, delay, guard, loop.
+# Uses: register, kernel, delay, timed, guard, loop.
 #
 # Each step stores the channels at its own start, middle and end. No later look-up then reaches
 # across a grid point, which is where the kinks and jumps born at t0 travel.
@@ -98,6 +98,8 @@ cdef void rk4_step_by_stages(block_t* block) noexcept nogil:
     delay_sum(block, PHASE_START)
     kernel_set_clock(block, step, 0.0)
     kernel_evaluate(block, SECTION_FIRST, PHASE_START, state.now, state.slopes[0])
+    if plan.size.signs:
+        guard_inspect_signs(block)
     delay_sum(block, PHASE_MIDDLE)
     delay_sum(block, PHASE_END)
     kernel_set_clock(block, step, 0.5)
@@ -115,6 +117,59 @@ cdef void rk4_step_by_stages(block_t* block) noexcept nogil:
             guard_clip(block, state.middle)
         kernel_set_clock(block, step, 0.5)
         kernel_evaluate(block, SECTION_RECORD, PHASE_MIDDLE, state.middle, NULL)
+
+
+cdef inline void rk4_stage_with_waits(block_t* block, int stage, int phase) noexcept nogil:
+    cdef state_t* state = &block.state
+    register_add_scaled(
+        block.scratch.stage, state.now, 0.5 * phase * block.plan.grid.dt, state.slopes[stage - 1],
+        block.plan.size.states,
+    )
+    timed_floor(block, block.scratch.stage, 1)
+    kernel_evaluate(block, SECTION_STAGE, phase, block.scratch.stage, state.slopes[stage])
+    timed_sample(block, stage)
+
+
+cdef void rk4_record_with_waits(block_t* block, int phase, const double* state) noexcept nogil:
+    """From a copy, since the books need the state as the method found it."""
+    register_copy(block.scratch.stage, state, block.plan.size.states)
+    timed_floor(block, block.scratch.stage, 1)
+    if block.plan.guard.clip:
+        guard_clip(block, block.scratch.stage)
+    timed_set_rates(block, 0.5 * phase)
+    kernel_set_clock(block, block.step, 0.5 * phase)
+    kernel_evaluate(block, SECTION_RECORD, phase, block.scratch.stage, NULL)
+
+
+cdef void rk4_step_with_waits(block_t* block) noexcept nogil:
+    cdef const plan_t* plan = block.plan
+    cdef state_t* state = &block.state
+    delay_sum(block, PHASE_START)
+    kernel_set_clock(block, block.step, 0.0)
+    timed_open_step(block)
+    timed_set_rates(block, 0.0)
+    kernel_evaluate(block, SECTION_FIRST, PHASE_START, state.now, state.slopes[0])
+    timed_sample(block, 0)
+    if plan.size.signs:
+        guard_inspect_signs(block)
+    delay_sum(block, PHASE_MIDDLE)
+    delay_sum(block, PHASE_END)
+    kernel_set_clock(block, block.step, 0.5)
+    timed_set_rates(block, 0.5)
+    rk4_stage_with_waits(block, 1, PHASE_MIDDLE)
+    rk4_stage_with_waits(block, 2, PHASE_MIDDLE)
+    kernel_set_clock(block, block.step, 1.0)
+    timed_set_rates(block, 1.0)
+    rk4_stage_with_waits(block, 3, PHASE_END)
+    if register_goes_wide(plan.size.states):
+        rk4_combine_wide(block)
+    else:
+        rk4_combine(block)
+    if plan.size.channels:
+        rk4_record_with_waits(block, PHASE_MIDDLE, state.middle)
+        rk4_record_with_waits(block, PHASE_END, state.following)
+    timed_close_step(block, PHASE_END)
+    guard_inspect_all(block, state.following, block.step + 1)
 
 
 cdef void rk4_prepare_whole_step(block_t* block) noexcept nogil:
@@ -139,6 +194,7 @@ cdef inline void rk4_step(block_t* block) noexcept nogil:
         block.kernel.banks, state.now, state.middle, state.following, state.slopes,
         block.guard.floors, plan.grid.dt, plan.grid.sixth,
     ):
+        guard_inspect_signs(block)
         guard_inspect(block, state.following, block.step + 1)
 
 
@@ -162,3 +218,21 @@ cdef inline void rk4_interpolate(
 
 cdef void rk4_take_steps(block_t* block, int64_t stop) noexcept nogil:
     loop_take_steps(block, stop, RK4_PHASES, rk4_step, rk4_interpolate)
+
+
+cdef void rk4_interpolate_with_waits(
+    const block_t* block, double theta, double* state, int64_t stride
+) noexcept nogil:
+    """What was transferred after the step is spread evenly over it."""
+    cdef const vec* change = <vec*>block.timed.change
+    cdef int64_t i
+    rk4_interpolate(block, theta, state, stride)
+    for i in range(block.plan.size.states * VECS):
+        (<vec*>state)[i * stride] = (<vec*>state)[i * stride] + theta * change[i]
+    timed_floor(block, state, stride)
+    if block.plan.guard.clip:
+        guard_clip(block, state)
+
+
+cdef void rk4_take_steps_with_waits(block_t* block, int64_t stop) noexcept nogil:
+    loop_take_steps(block, stop, RK4_PHASES, rk4_step_with_waits, rk4_interpolate_with_waits)

@@ -1,5 +1,5 @@
 # The rarer work that falls on some grid points: jumps, rescaling, snapshots, probes and stopping.
-# Uses: register, kernel, delay, guard, probe, rescaling, output, snapshot.
+# Uses: register, kernel, delay, timed, guard, probe, rescaling, output, snapshot.
 
 from libc.stdint cimport INT64_MAX, int64_t
 
@@ -84,6 +84,7 @@ cdef void task_look(block_t* block) noexcept nogil:
 cdef void task_perform(block_t* block) noexcept nogil:
     """Do all that is due on this grid point."""
     while task_next_jump(block) == block.step:
+        timed_follow_changes(block)
         task_change_states(block, SECTION_JUMPS + block.tasks.jumps_done)
         guard_inspect(block, block.state.now, block.step)
         block.tasks.jumps_done += 1

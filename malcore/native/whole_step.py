@@ -22,6 +22,7 @@ def whole_step(program: Program, lanes: int) -> str:
     states = range(program.states)
     if (
         not all(compilable(one, lanes) and one.size == 1 for one in first + stage + record)
+        or program.timed
         or max(program.widths, default=1) > 1
         or max(len(first), program.states) > _MOST_INSTRUCTIONS
     ):
@@ -32,7 +33,10 @@ def whole_step(program: Program, lanes: int) -> str:
         written = {instruction.result for instruction in code}
         channels = {operand for operand in written if operand[0] >= Bank.CHANNELS}
         held: dict[Place, str] = {(Bank.STATE, i): name for i, name in enumerate(state)}
-        body.inline(code, held, channels, phase)
+        signs = {(Bank.REGISTERS, port) for port in program.ports} & written
+        body.inline(code, held, channels | signs, phase)
+        for sign in sorted(signs):
+            body.do(f"outside |= VEC_ABOVE(VEC_SPLAT(0.0), {held[sign]})")
         return [held.get((Bank.RESULT, i), "VEC_SPLAT(0.0)") for i in states]
 
     def keep(array: str, values: list[str]) -> list[str]:
