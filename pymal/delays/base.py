@@ -105,6 +105,17 @@ class Distribution(Component):
         """The lags and masses of the cut distribution's point masses, in order of lag."""
         return self._cut.lags.copy(), self._cut.masses.copy()
 
+    def _edges_of_cut(self) -> Floats:
+        """Lags between which the cut distribution is smooth, from its shortest to its longest."""
+        lags, _, panels = self._cut
+        return np.unique(np.concatenate([lags, panels.low, panels.high]))
+
+    def _beyond_in_cut(self, t: Floats) -> Floats:
+        """P(T > t) for the cut distribution."""
+        with np.errstate(all="ignore"):
+            lost = self._sf(np.array([self.reach]))[0]
+            return np.asarray(np.clip((self._sf(t) - lost) / (1 - lost), 0, 1))
+
     def cell_moments(self, width: float, mortality: float) -> Floats:
         """Moments of the cut distribution's density f, times survival, over cells of one width.
 

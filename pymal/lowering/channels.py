@@ -1,13 +1,13 @@
 """Replacing each delayed term by reads from, and a write to, one of the core's channels."""
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from malcore.program import channel_sum, present_weight
-from pymal.language.system import BEFORE_START, Jump, System
+from pymal.language.system import BEFORE_START, System
 from pymal.symbolic import graph
 from pymal.symbolic.graph import DelayTerm, Node, apply
 
@@ -161,13 +161,4 @@ def split(system: System, terms: Collection[Node]) -> System:
             for i in range(node.size)
         )
 
-    def changed(values: Mapping[int, Node]) -> dict[int, Node]:
-        return dict(zip(values, graph.rewrite(values.values(), rule), strict=True))
-
-    return replace(
-        system,
-        rates=tuple(graph.rewrite(system.rates, rule)),
-        output_values=tuple(graph.rewrite(system.output_values, rule)),
-        jumps=tuple(Jump(jump.time, changed(jump.values)) for jump in system.jumps),
-        after_step=changed(system.after_step),
-    )
+    return system.rewritten(lambda roots: graph.rewrite(roots, rule))

@@ -10,6 +10,7 @@ from pymal.language.system import System
 from pymal.lowering.assembly import IndexTable, Registers, assemble, hoistable
 from pymal.lowering.channels import Channel, Wiring, split, wire
 from pymal.lowering.steps import Assignments
+from pymal.lowering.timed import PORTS, Ports, before_events
 from pymal.symbolic import graph
 from pymal.symbolic.graph import Node
 
@@ -68,8 +69,8 @@ def is_small(system: System) -> bool:
 
 
 def _lowered(system: System, noises: tuple[str, ...]) -> Lowered:
-    wiring = wire(system)
-    sections = _sections(system, wiring)
+    wiring, ports = wire(system), Ports(system)
+    sections = _sections(system, wiring, ports)
     distinct = dict.fromkeys(sections.values())
     nodes = graph.ordered(node for section in distinct for _, node in section)
     given = [node for node in nodes if node.op in ("constant", "parameter", "table")]
@@ -81,9 +82,18 @@ def _lowered(system: System, noises: tuple[str, ...]) -> Lowered:
     invariant = hoistable(node for section in distinct for _, node in section)
     setup = [(registers.take(node.size), node) for node in invariant if node not in known]
     persistent = registers.end
-    code = {Section.SETUP: assemble(setup, known, persistent, table)}
+    scratch = persistent + ports.count
+
+    def placed(place: Place) -> Place:
+        return (Bank.REGISTERS, persistent + place[1]) if place[0] == PORTS else place
+
+    code = {Section.SETUP: assemble(setup, known, scratch, table)}
+    known = {node: placed(place) for node, place in known.items()}
     known |= {node: place for place, node in setup}
-    assembled = {section: assemble(section, known, persistent, table) for section in distinct}
+    assembled = {
+        section: assemble([(placed(p), node) for p, node in section], known, scratch, table)
+        for section in distinct
+    }
     code |= {number: assembled[section] for number, section in sections.items()}
 
     program = Program(
@@ -97,6 +107,8 @@ def _lowered(system: System, noises: tuple[str, ...]) -> Lowered:
         outputs=system.output_size,
         widths=[term.size for term in wiring.terms],
         indices=table.array,
+        signs=ports.signs,
+        timed=ports.entries,
     )
     return Lowered(
         program,
@@ -114,7 +126,7 @@ def _lowered(system: System, noises: tuple[str, ...]) -> Lowered:
     )
 
 
-def _sections(system: System, wiring: Wiring) -> dict[int, Assignments]:
+def _sections(system: System, wiring: Wiring, ports: Ports) -> dict[int, Assignments]:
     def into(bank: int, nodes: list[Node]) -> tuple[tuple[Place, Node], ...]:
         return tuple(((bank, i), node) for i, node in zip(graph.starts(nodes), nodes, strict=True))
 
@@ -123,15 +135,27 @@ def _sections(system: System, wiring: Wiring) -> dict[int, Assignments]:
     sections: dict[int, Assignments] = {}
     for present in (False, True):
         if not present or wiring.channels:
-            rates, stored, terms = wiring.connect(roots, present=present)
+            rates, stored, terms = wiring.connect([*roots, *ports.roots], present=present)
+            if system.timed:
+                finishing = ports.finishing(rates[len(roots) :])
+                rates, stored, terms = (
+                    graph.substitute(nodes, finishing) for nodes in (rates, stored, terms)
+                )
+        told = rates[len(roots) :]
+        signs, sampled = ports.checked(told), ports.sampled(told)
         record = tuple((channel_value(c), node) for c, node in enumerate(stored))
-        drift = into(Bank.RESULT, rates[:count])
+        drift = into(Bank.RESULT, rates[:count]) + sampled
         sections[variant(Section.STAGE, present=present)] = drift
-        sections[variant(Section.FIRST, present=present)] = drift + record
+        sections[variant(Section.FIRST, present=present)] = drift + record + signs
         sections[variant(Section.RECORD, present=present)] = record
         sections[variant(Section.NOISY, present=present)] = (
-            into(Bank.RESULT, rates[count:]) + record
+            into(Bank.RESULT, rates[count : 2 * count]) + sampled + record + signs
         )
+        if not present:
+            moved = ports.transferred(rates[:count]) if system.timed else []
+            sections[Section.TRANSFER] = into(Bank.RESULT, moved)
+    sections[Section.PACE] = ports.sampled(told, inflows=False)
+    sections[Section.STEADY] = before_events(sections[Section.PACE])
 
     # Between grid points an output reads its delayed terms interpolated, not summed afresh.
     observed: dict[Node, Node] = {

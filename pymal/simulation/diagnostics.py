@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from malcore.worker import stray_lag, survey
+from malcore.worker import FIRST_SIGN_STATE, stray_lag, survey
 from pymal.errors import NegativeStateWarning, SimulationError, StepSizeWarning, warn
 from pymal.language.noise import noise_part
 from pymal.parameters.fields import Floats
@@ -23,7 +23,7 @@ class Incident(NamedTuple):
 
 
 class StrayLag(NamedTuple):
-    """A look-up's lag that left its range."""
+    """A look-up's lag that left its range, or as `lag` the negative value of a guard."""
 
     run: int
     time: float
@@ -107,6 +107,11 @@ def _name(job: Job, incident: Incident) -> str:
 
 
 def _stray_message(job: Job, incident: Incident, stray: StrayLag) -> str:
+    if incident.state <= FIRST_SIGN_STATE:
+        guard = job.system.guards[FIRST_SIGN_STATE - incident.state]
+        text = guard.message.format(value=stray.lag, time=stray.time)
+        run = _which_run(job, incident)
+        return f"{text} That was{run}." if run else text
     if stray.lag < 0:
         remedy = "A look-up cannot see the future: bound the lag, as with np.maximum(lag, 0)."
     elif stray.lag < float("inf"):
@@ -122,8 +127,13 @@ def _stray_message(job: Job, incident: Incident, stray: StrayLag) -> str:
 
 
 def _where(job: Job, incident: Incident, time: float | None = None) -> str:
+    when = job.grid.time(incident.step) if time is None else time
+    return f"at t = {when:.10g}{_which_run(job, incident)}"
+
+
+def _which_run(job: Job, incident: Incident) -> str:
     row, position = divmod(incident.run, job.paths_a_row)
-    text = f"at t = {job.grid.time(incident.step) if time is None else time:.10g}"
+    text = ""
     if job.paths or job.noises:
         text += f" on path {job.paths[position] if job.paths else 0}"
     if job.noises:

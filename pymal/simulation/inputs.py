@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from malcore.waits import Waits
 from pymal.caching import kept, kept_by_arguments
 from pymal.language.noise import active_noises
 from pymal.language.system import System
@@ -19,6 +20,7 @@ from pymal.simulation.methods import Method, method_for
 from pymal.simulation.request import Request
 from pymal.simulation.resources import check_memory
 from pymal.simulation.rows import Rows
+from pymal.simulation.waits import waits_for
 from pymal.simulation.weights import Delays, baseline_time, delays_for, stacked
 from pymal.symbolic import graph
 from pymal.symbolic.graph import Node, Table
@@ -31,7 +33,7 @@ class Inputs(NamedTuple):
     ----------
     noises
         Those that are on, with their numbers among the system's.
-    parameters, varied
+    parameters, varied, waits
         As `Plan` takes them.
     """
 
@@ -41,6 +43,7 @@ class Inputs(NamedTuple):
     tables: dict[str, Floats]
     delays: Delays
     varied: tuple[NDArray[np.intp], Floats] | None
+    waits: Waits | None
 
 
 def inputs_for(system: System, lowered: Lowered, rows: Rows, request: Request) -> Inputs:
@@ -79,7 +82,8 @@ def _inputs(system: System, lowered: Lowered, rows: Rows, request: Request) -> I
     varied = None
     if lowered.arrays:
         parameters, varied = _with_arrays(lowered, rows, parameters)
-    return Inputs(noises, method, parameters, tables, delays, varied)
+    waits = waits_for(system.timed, rows, request.grid.dt) if system.timed else None
+    return Inputs(noises, method, parameters, tables, delays, varied, waits)
 
 
 def _with_arrays(

@@ -39,6 +39,7 @@ _FEWEST_RUNS_A_BLOCK = 4
 # Beyond this many stored values per run, a block's rings would crowd out everything else.
 _MOST_VALUES_A_LANE = 2_000_000
 _VALUES_A_STATE = 18
+_VALUES_A_COHORT = 8
 _ONE_PATH = range(1)
 
 
@@ -179,7 +180,7 @@ def prepare(request: Request) -> Job:
         list(noises.values()), stream_keys(seed, noises), request.substeps,
         system.nonnegative, GUARDS[request.on_negative], request.stop_on_failure,
         jumps, -1 if system.until is None else system.until, system.rescaling, grid.whole,
-        inputs.varied,
+        inputs.varied, inputs.waits,
     )  # fmt: skip
     check_memory(plan.worker_bytes, lambda: "The past that the delays reach", "Use a larger dt.")
     order = None if ascending is None else np.argsort(ascending)
@@ -243,6 +244,8 @@ def _kernel(
         program = lowered.program
         past = sum(map(operator.mul, inputs.delays.lookback_steps, program.widths))
         stored = method.storage.phases * past + _VALUES_A_STATE * program.states
+        if inputs.waits:
+            stored += _VALUES_A_COHORT * inputs.waits.resolution * program.timed
         if stored <= _MOST_VALUES_A_LANE and (
             not lowered.looped or prefers_blocks(lowered, method.work, runs)
         ):
@@ -252,4 +255,8 @@ def _kernel(
     kernel = kernels.choose(
         backend, cost.tape * steps * max(runs / lanes, inputs.delays.tree_groups)
     )
-    return kernel, cost.step + 1e-9 * inputs.delays.terms * (1 + lanes / 8)
+    seconds = cost.step + 1e-9 * inputs.delays.terms * (1 + lanes / 8)
+    if inputs.waits:
+        cohorts = inputs.waits.resolution if inputs.waits.laws else 1
+        seconds += 2e-8 * lanes * lowered.program.timed * cohorts
+    return kernel, seconds

@@ -65,7 +65,7 @@ def terms_to_split(lowered: Lowered, rows: Rows) -> tuple[Node, ...]:
     return tuple(
         channel.term
         for channel in lowered.divisible
-        if not all(isinstance(delay, float) for delay in _delays_by_row(channel.delay, rows))
+        if not all(isinstance(delay, float) for delay in delays_by_row(channel.delay, rows))
     )
 
 
@@ -159,7 +159,7 @@ def _lags(node: Node, leaf: Callable[[Node], Any]) -> tuple[Floats, list[int] | 
     return distinct, which.ravel().tolist()
 
 
-def _delays_by_row(node: Node, rows: Rows) -> list[float | Distribution]:
+def delays_by_row(node: Node, rows: Rows) -> list[float | Distribution]:
     """One for all rows, unless `vary` touches it."""
     if not (rows.changes and any(map(rows.touches, graph.parameter_names([node])))):
         return [_delay(rows.subject(), node)]
@@ -174,7 +174,7 @@ def _laws(
     node: Node, mortality: Any, rows: Rows
 ) -> tuple[list[tuple[float | Distribution, float]], list[int] | None]:
     """A channel's distinct (delay, mortality) pairs, and which each row has if they differ."""
-    delays = _delays_by_row(node, rows)
+    delays = delays_by_row(node, rows)
     if len(delays) == 1:
         if isinstance(delays[0], float):
             return [(delays[0], 0.0)], None

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from malcore.plan import STREAM_STATE_WORDS
+from malcore.plan import COHORT_COLUMNS, STREAM_STATE_WORDS, TIMED_COLUMNS
 from pymal.errors import FileFormatError, InputError
 from pymal.parameters import Component
 from pymal.parameters.component import values_of
@@ -34,6 +34,10 @@ def snapshot_of(job: Job, rows: Floats) -> dict[str, Any]:
             for entry, (key, needed) in entries.items():
                 yield key, past[:, window - needed :, :, entry]
 
+    def queue(capacity: int) -> dict[str, Floats]:
+        books, cohorts = take(TIMED_COLUMNS), take(capacity, COHORT_COLUMNS)
+        return {"books": books, "cohorts": cohorts[:, : int(books[:, -1].max())].copy()}
+
     objects = {n: column for n, column in job.rows.given.items() if isinstance(column, list)}
     return {
         "t0": job.grid.t0,
@@ -51,7 +55,7 @@ def snapshot_of(job: Job, rows: Floats) -> dict[str, Any]:
             for name in _streams(job)
         },
         "past": dict(pasts()),
-    }
+    } | ({"queues": {name: queue(n) for name, n in _queues(job)}} if job.system.timed else {})
 
 
 def restored_rows(job: Job, snapshot: Mapping[str, Any]) -> Floats:
@@ -89,9 +93,23 @@ def restored_rows(job: Job, snapshot: Mapping[str, Any]) -> Floats:
             latest = stored[:, max(stored.shape[1] - needed, 0) :]
             past[:, window - needed :, :, entry] = checked(latest, needed, phases)
         parts.append(past)
+    for name, capacity in _queues(job):
+        stored = snapshot["queues"][name]
+        books = checked(stored["books"], TIMED_COLUMNS)
+        count = min(stored["cohorts"].shape[1], capacity)
+        cohorts = np.zeros((runs, capacity, COHORT_COLUMNS))
+        cohorts[:, :count] = checked(stored["cohorts"], count, COHORT_COLUMNS)
+        parts += [books, cohorts]
     rows = np.empty((runs, job.plan.snapshot_size))
     flat = [part.reshape(runs, part.size // runs) for part in parts]
     return np.concatenate(flat, axis=1, out=rows)
+
+
+def _queues(job: Job) -> Iterator[tuple[str, int]]:
+    """The name of each entry of a timed state, and the cohorts that the core has room for."""
+    system = job.system
+    names = [system.label(timed.index + k) for timed in system.timed for k in range(timed.size)]
+    return zip(names, job.plan.capacities, strict=True)
 
 
 def _channels(job: Job) -> Iterator[tuple[int, int, dict[int, tuple[str, int]]]]:
