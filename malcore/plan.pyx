@@ -224,6 +224,7 @@ cdef class Plan(Owner):
         cdef plan_t* p = &self.layout
         p.kernel.sections, p.kernel.whole_step = self.kernel.sections, self.kernel.whole_step
         p.kernel.reads_clock = self.kernel.program.reads_clock
+        p.kernel.drivers_read_inside = self.kernel.program.drivers_read_inside
         p.kernel.parameters = self.copy_rows("parameters", parameters, p.size.parameters)
         p.kernel.tables.indices = self.kernel.program.index_table
         # A program may name a table when there is none, so there is always one: a single zero.

@@ -12,7 +12,7 @@ cdef class Program(Owner):
     cdef readonly object indices
     cdef readonly str digest
     cdef sizes_t size
-    cdef bint reads_clock, observes
+    cdef bint reads_clock, drivers_read_inside, observes
     cdef section_t* layout
     cdef piece_t* pieces
     cdef int64_t* first_entries  # of each channel, and the end of the last

@@ -46,6 +46,8 @@ class Section:
     PACE: Final[int]
     STEADY: Final[int]
     TRANSFER: Final[int]
+    DRIVERS: Final[int]
+    PAST: Final[int]
     SETUP: Final[int]
     JUMPS: Final[int]
 
@@ -90,6 +92,8 @@ class Program(Owner):
     @property
     def ports(self) -> range: ...
     @property
+    def lasting(self) -> range: ...
+    @property
     def widths(self) -> tuple[int, ...]: ...
     @property
     def indices(self) -> NDArray[np.int32]: ...
@@ -110,4 +114,5 @@ class Program(Owner):
         indices: ArrayLike = (),
         signs: int = 0,
         timed: int = 0,
+        drivers: int = 0,
     ) -> Self: ...

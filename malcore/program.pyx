@@ -68,6 +68,8 @@ class Section:
     PACE = code.SECTION_PACE
     STEADY = code.SECTION_STEADY
     TRANSFER = code.SECTION_TRANSFER
+    DRIVERS = code.SECTION_DRIVERS
+    PAST = code.SECTION_PAST
     SETUP = code.SECTION_SETUP
     JUMPS = code.SECTION_JUMPS
 
@@ -130,6 +132,8 @@ cdef bint has_result(int64_t section) noexcept:
         code.SECTION_OBSERVE,
         code.SECTION_PACE,
         code.SECTION_STEADY,
+        code.SECTION_DRIVERS,
+        code.SECTION_PAST,
         code.SECTION_SETUP,
     )
 
@@ -155,13 +159,14 @@ cdef class Program(Owner):
     The first `parameters` registers are loaded for each run, those below `persistent` are
     written by the set-up section alone, and the rest are scratch within a section. `widths` are
     the entries of each channel, by default one. `indices` are those that instructions refer to.
-    The registers from `persistent` on are the `ports` of the `signs` and the `timed` entries.
+    The registers from `persistent` on are the `ports` of the `signs` and the `timed` entries,
+    and then the `drivers`, which keep what their section computes from the time.
     """
 
     def __cinit__(
         self, sections, *, int64_t states, int64_t parameters, int64_t persistent,
         int64_t registers, int64_t noises, int64_t channels, int64_t outputs, widths=None,
-        indices=(), int64_t signs=0, int64_t timed=0,
+        indices=(), int64_t signs=0, int64_t timed=0, int64_t drivers=0,
     ):
         self.size.states = bounded("states", states, 1, LARGEST_COUNT)
         self.size.registers = bounded("registers", registers, 1, LARGEST_COUNT)
@@ -175,6 +180,7 @@ cdef class Program(Owner):
         self.size.timed = bounded(
             "timed", timed, 0, (registers - persistent - signs) // code.TIMED_PORTS
         )
+        self.size.drivers = bounded("drivers", drivers, 0, registers - self.ports.stop)
         self.set_widths(widths)
         cdef array_t table = self.copy("indices", indices, np.int32, (-1,))
         self.index_table, self.index_count = <int32_t*>table.data, table.size
@@ -187,7 +193,8 @@ cdef class Program(Owner):
         cdef array_t words
         cdef int64_t s, i
         copies = []
-        digest = hashlib.sha256(f"{persistent} {signs} {timed} {self.widths} {table.size}:".encode())
+        layout = f"{persistent} {signs} {timed} {drivers} {self.widths} {table.size}:"
+        digest = hashlib.sha256(layout.encode())
         digest.update(self.indices)
         for s in range(count):
             words = self.copy("code", sections[s], np.int32, (-1, INSTRUCTION_WORDS))
@@ -239,6 +246,11 @@ cdef class Program(Owner):
     def ports(self):
         return range(self.persistent, code.timed_register(&self.size, code.TIMED_PORTS))
 
+    @property
+    def lasting(self):
+        """The registers that are read after the section that writes them."""
+        return range(self.persistent, self.ports.stop + self.size.drivers)
+
     cdef set_widths(self, widths):
         cdef int64_t count = self.size.channels, c
         given = (1,) * count if widths is None else tuple(widths)
@@ -282,6 +294,10 @@ cdef class Program(Owner):
                 f"end of bank {place.bank}, which has {size} registers."
             )
         self.reads_clock |= place.bank == code.BANK_CLOCK
+        self.drivers_read_inside |= (
+            section == code.SECTION_DRIVERS and place.bank == code.BANK_CLOCK
+            and place.index + extent > code.CLOCK_INSIDE
+        )
         self.observes |= place.bank == code.BANK_DELAYED and section == code.SECTION_OUTPUTS
         self.layout[section].reads_past |= place.bank >= code.BANK_CHANNELS
 

@@ -67,6 +67,7 @@ ctypedef struct kernel_t:
     double** banks
     double** shifted_banks  # moved on to a later phase
     whole_step_t whole_step  # the plan's, if it suits these runs
+    double driven  # the time, in steps, for which the drivers were last computed
 
 ctypedef struct guard_t:
     double* floors

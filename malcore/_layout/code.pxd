@@ -65,8 +65,10 @@ cdef enum:
     SECTION_PACE = 11  # speeds and mortalities of timed states
     SECTION_STEADY = 12  # the same, as the history leaves them at t0
     SECTION_TRANSFER = 13  # the change of each state, if the released ports hold amounts
-    SECTION_SETUP = 14  # work on parameters alone
-    SECTION_JUMPS = 15  # and on, one a jump
+    SECTION_DRIVERS = 14  # work on the time alone, which runs when the clock is set
+    SECTION_PAST = 15  # channels whose past differs from their expression
+    SECTION_SETUP = 16  # work on parameters alone
+    SECTION_JUMPS = 17  # and on, one a jump
 
 # Ports are registers that the engine reads or writes too. First come the signs: values that must
 # not be negative, which FIRST and NOISY write. Then come these, each for all entries of timed states.
@@ -106,6 +108,7 @@ ctypedef struct sizes_t:
     int64_t states, parameters, registers, noises, channels, outputs
     int64_t delayed  # the channels' widths, added up
     int64_t first_port, signs, timed
+    int64_t drivers  # registers after the ports, which SECTION_DRIVERS fills
 
 
 cdef inline int64_t channel_bank(int64_t channel, int which) noexcept nogil:

@@ -26,7 +26,7 @@ ctypedef struct runs_t:
 ctypedef struct kernel_plan_t:
     const section_t* sections
     whole_step_t whole_step  # or NULL
-    bint reads_clock
+    bint reads_clock, drivers_read_inside
     by_row_t parameters
     by_row_t varied  # replace some of them
     int64_t varied_count

@@ -1,6 +1,7 @@
 # The life of a block: its history or its snapshot, then its method's steps.
 # Uses: register, kernel, delay, timed, noise, guard, history, snapshot, task, method.
 
+from libc.math cimport NAN
 from libc.stdint cimport int64_t
 
 from malcore._layout.block cimport block_t
@@ -51,6 +52,7 @@ cdef void driver_start(block_t* block) noexcept nogil:
     if plan.size.timed:
         timed_choose_waits(block)
     block.kernel.whole_step = NULL
+    block.kernel.driven = NAN
     if driver_suits_whole_step(block):
         block.kernel.whole_step = plan.kernel.whole_step
     driver_load_parameters(block)

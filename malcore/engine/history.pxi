@@ -9,6 +9,7 @@ from malcore._layout.code cimport (
     PHASE_END,
     PHASE_MIDDLE,
     PHASE_START,
+    SECTION_PAST,
     SECTION_RECORD,
     SECTION_STAGE,
 )
@@ -70,6 +71,7 @@ cdef void history_record(block_t* block) noexcept nogil:
             history_move_hazards(block, 1.0 / 6.0, 2.0 / 3.0, 1.0 / 6.0)
         delay_sum(block, phase)
         kernel_evaluate(block, SECTION_RECORD, phase, state, NULL)
+        kernel_run(block, SECTION_PAST, phase, state, NULL)
     if plan.past.has_hazards and plan.past.phases == 1:
         history_move_hazards(block, 1.0, 0.0, 0.0)
 

@@ -12,6 +12,8 @@ from malcore._layout.code cimport (
     CHANNEL_BANKS,
     CLOCK_INSIDE,
     CLOCK_TIME,
+    PHASE_START,
+    SECTION_DRIVERS,
     channel_bank,
     instruction_t,
     piece_t,
@@ -83,6 +85,15 @@ cdef void kernel_write_clock(
     register_fill(clock + CLOCK_INSIDE * LANES, grid.t0 + (step + (fraction + nudge)) * grid.dt)
 
 
+cdef void kernel_drive(block_t* block, double position) noexcept nogil:
+    """A step starts when the last one ended, so it can keep that one's drivers unless they switch."""
+    if position != block.kernel.driven or block.plan.kernel.drivers_read_inside:
+        block.kernel.driven = position
+        kernel_run(block, SECTION_DRIVERS, PHASE_START, block.state.now, NULL)
+
+
 cdef inline void kernel_set_clock(block_t* block, int64_t step, double fraction) noexcept nogil:
     if block.plan.kernel.reads_clock:
         kernel_write_clock(block.kernel.banks[BANK_CLOCK], &block.plan.grid, step, fraction)
+        if block.plan.size.drivers:
+            kernel_drive(block, step + fraction)

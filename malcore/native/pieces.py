@@ -21,7 +21,7 @@ class Piece(NamedTuple):
 
 def pieces(section: list[Instruction], program: Program, lanes: int) -> list[Piece]:
     live = bytearray(program.registers)
-    live[program.ports.start : program.ports.stop] = b"\1" * len(program.ports)
+    live[program.lasting.start : program.lasting.stop] = b"\1" * len(program.lasting)
     found = []
     for code in reversed(_runs(section, program, lanes)):
         stored = {

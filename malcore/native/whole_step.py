@@ -22,7 +22,7 @@ def whole_step(program: Program, lanes: int) -> str:
     states = range(program.states)
     if (
         not all(compilable(one, lanes) and one.size == 1 for one in first + stage + record)
-        or program.timed
+        or len(program.lasting) > program.signs
         or max(program.widths, default=1) > 1
         or max(len(first), program.states) > _MOST_INSTRUCTIONS
     ):

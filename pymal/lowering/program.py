@@ -13,6 +13,7 @@ from pymal.lowering.steps import Assignments
 from pymal.lowering.timed import PORTS, Ports, before_events
 from pymal.symbolic import graph
 from pymal.symbolic.graph import Node
+from pymal.symbolic.timed import timed_parts
 
 # A system is unrolled up to this many scalar operations, or this many for each of its nodes.
 _FEW_OPERATIONS = 420
@@ -72,6 +73,8 @@ def _lowered(system: System, noises: tuple[str, ...]) -> Lowered:
     wiring, ports = wire(system), Ports(system)
     sections = _sections(system, wiring, ports)
     distinct = dict.fromkeys(sections.values())
+    # A step with queues evaluates its rates five times, at only two new times.
+    drivers = _drivers(sections[Section.FIRST]) if system.timed else []
     nodes = graph.ordered(node for section in distinct for _, node in section)
     given = [node for node in nodes if node.op in ("constant", "parameter", "table")]
     registers, table = Registers(), IndexTable()
@@ -82,7 +85,9 @@ def _lowered(system: System, noises: tuple[str, ...]) -> Lowered:
     invariant = hoistable(node for section in distinct for _, node in section)
     setup = [(registers.take(node.size), node) for node in invariant if node not in known]
     persistent = registers.end
-    scratch = persistent + ports.count
+    registers.end += ports.count
+    driven = [(registers.take(node.size), node) for node in drivers]
+    scratch = registers.end
 
     def placed(place: Place) -> Place:
         return (Bank.REGISTERS, persistent + place[1]) if place[0] == PORTS else place
@@ -90,6 +95,8 @@ def _lowered(system: System, noises: tuple[str, ...]) -> Lowered:
     code = {Section.SETUP: assemble(setup, known, scratch, table)}
     known = {node: placed(place) for node, place in known.items()}
     known |= {node: place for place, node in setup}
+    code[Section.DRIVERS] = assemble(driven, known, scratch, table)
+    known |= {node: place for place, node in driven}
     assembled = {
         section: assemble([(placed(p), node) for p, node in section], known, scratch, table)
         for section in distinct
@@ -109,6 +116,7 @@ def _lowered(system: System, noises: tuple[str, ...]) -> Lowered:
         indices=table.array,
         signs=ports.signs,
         timed=ports.entries,
+        drivers=scratch - persistent - ports.count,
     )
     return Lowered(
         program,
@@ -154,6 +162,7 @@ def _sections(system: System, wiring: Wiring, ports: Ports) -> dict[int, Assignm
         if not present:
             moved = ports.transferred(rates[:count]) if system.timed else []
             sections[Section.TRANSFER] = into(Bank.RESULT, moved)
+    sections[Section.PAST] = ()
     sections[Section.PACE] = ports.sampled(told, inflows=False)
     sections[Section.STEADY] = before_events(sections[Section.PACE])
 
@@ -175,6 +184,10 @@ def _sections(system: System, wiring: Wiring, ports: Ports) -> dict[int, Assignm
         values = wiring.connect(list(change.values()), present=True)[0] if change else []
         sections[number] = tuple(((Bank.RESULT, i), v) for i, v in zip(change, values, strict=True))
     return sections
+
+
+def _drivers(section: Assignments) -> list[Node]:
+    return [part for part in timed_parts(node for _, node in section) if part.args]
 
 
 def _fixed_places(noises: tuple[str, ...], nodes: list[Node]) -> dict[Node, Place]:
