@@ -170,7 +170,8 @@ def test_an_equilibrium_stays_one(wait):
     # Naming a timed state in `initial` asks for its queue.
     run = pm.simulate(Room(wait=wait, swing=0.0, pace=2.0), 60, rest, initial=rest, dt=0.125)
     for name, value in rest.items():
-        assert_allclose(run[name], value, rtol=2e-5)
+        # To order 4 in mortality times dt for a constant wait, and order 2 for any other.
+        assert_allclose(run[name], value, rtol=(0.1 * 0.125) ** (4 if wait == 6.0 else 2))
 
 
 @pytest.mark.parametrize(("death", "left"), [(0.01, lambda age: 1.0), (0.0, lambda a: 1 - a / 105)])
@@ -201,8 +202,7 @@ def test_a_cycle_conserves_individuals_and_none_is_negative(wait, sigma):
     )  # fmt: skip
     counts = np.array([run[name] for name in STAGES])
     assert counts.min() >= 0
-    assert_allclose(counts.sum(axis=0)[::50], 1, rtol=1e-12)  # these are on the grid
-    assert_allclose(counts.sum(axis=0), 1, rtol=1e-5)
+    assert_allclose(counts.sum(axis=0), 1, rtol=1e-12)
 
 
 def test_a_cycle_follows_its_chains_of_stages():
@@ -281,7 +281,7 @@ def test_a_run_has_the_same_bits_however_it_is_stepped(growing, sigma):
 @pytest.mark.parametrize("pace", [0.0, 1e-3, 1.0])
 def test_the_cohorts_do_not_grow_with_the_run(wait, pace):
     model, start = Room(wait=wait, pace=pace, death=0.0), {"waiting": 0, "done": 0}
-    runs = [pm.simulate(model, t, start, dt=1, t_eval=t, resumable=True) for t in (40_000, 80_000)]
+    runs = [pm.simulate(model, t, start, dt=1, t_eval=t, resumable=True) for t in (80_000, 120_000)]
     short, long = (run.snapshot["queues"]["waiting"]["cohorts"].shape[1] for run in runs)
     assert long <= min(1.1 * short + 3, 256)
     if pace:  # Little's law

@@ -125,7 +125,7 @@ cdef inline void rk4_stage_with_waits(block_t* block, int stage, int phase) noex
         block.scratch.stage, state.now, 0.5 * phase * block.plan.grid.dt, state.slopes[stage - 1],
         block.plan.size.states,
     )
-    timed_floor(block, block.scratch.stage, 1)
+    timed_floor(block, block.scratch.stage)
     kernel_evaluate(block, SECTION_STAGE, phase, block.scratch.stage, state.slopes[stage])
     timed_sample(block, stage)
 
@@ -133,7 +133,7 @@ cdef inline void rk4_stage_with_waits(block_t* block, int stage, int phase) noex
 cdef void rk4_record_with_waits(block_t* block, int phase, const double* state) noexcept nogil:
     """From a copy, since the books need the state as the method found it."""
     register_copy(block.scratch.stage, state, block.plan.size.states)
-    timed_floor(block, block.scratch.stage, 1)
+    timed_floor(block, block.scratch.stage)
     if block.plan.guard.clip:
         guard_clip(block, block.scratch.stage)
     timed_set_rates(block, 0.5 * phase)
@@ -223,13 +223,8 @@ cdef void rk4_take_steps(block_t* block, int64_t stop) noexcept nogil:
 cdef void rk4_interpolate_with_waits(
     const block_t* block, double theta, double* state, int64_t stride
 ) noexcept nogil:
-    """What was transferred after the step is spread evenly over it."""
-    cdef const vec* change = <vec*>block.timed.change
-    cdef int64_t i
     rk4_interpolate(block, theta, state, stride)
-    for i in range(block.plan.size.states * VECS):
-        (<vec*>state)[i * stride] = (<vec*>state)[i * stride] + theta * change[i]
-    timed_floor(block, state, stride)
+    timed_interpolate(block, theta, <vec*>state, stride)
     if block.plan.guard.clip:
         guard_clip(block, state)
 

@@ -286,15 +286,44 @@ cdef inline void timed_sample(block_t* block, int stage) noexcept nogil:
         samples[i] = timed_at_least(ports[i], 0.0)
 
 
-cdef inline void timed_floor(const block_t* block, double* state, int64_t stride) noexcept nogil:
+cdef inline void timed_floor(const block_t* block, double* state) noexcept nogil:
     """Within the step in which a timed state empties, an estimate of it may be just below zero."""
     cdef vec* content
     cdef int64_t entry
     cdef int v
     for entry in range(block.plan.size.timed):
         for v in range(VECS):
-            content = <vec*>state + (block.plan.timed.entries[entry].state * VECS + v) * stride
+            content = timed_state(block, state, entry) + v
             content[0] = vec_if_above(vec_splat(0.0), content[0], vec_splat(0.0), content[0])
+
+
+cdef void timed_interpolate(
+    const block_t* block, double theta, vec* state, int64_t stride
+) noexcept nogil:
+    """Amend a method's curve through the step just taken, in ways that keep its totals.
+
+    What was transferred after the step is spread evenly over it. Where a timed state would be
+    negative, the curve is then drawn towards the straight line until it is not.
+    """
+    cdef const vec* start = <vec*>block.state.previous
+    cdef const vec* end = <vec*>block.state.now
+    cdef vec zero = vec_splat(0.0), pull, value, line
+    cdef int64_t entry, i, at
+    cdef int v
+    for i in range(block.plan.size.states * VECS):
+        state[i * stride] = state[i * stride] + theta * (<vec*>block.timed.change)[i]
+    for v in range(VECS):
+        pull = zero
+        for entry in range(block.plan.size.timed):
+            at = block.plan.timed.entries[entry].state * VECS + v
+            value, line = state[at * stride], (1.0 - theta) * start[at] + theta * end[at]
+            # A little more than enough, for rounding.
+            value = vec_if_above(zero, value, timed_share(1e-12 + value / (value - line)), zero)
+            pull = vec_if_above(value, pull, value, pull)
+        for i in range(block.plan.size.states if mask_any(vec_above(pull, zero)) else 0):
+            at = i * VECS + v
+            value, line = state[at * stride], (1.0 - theta) * start[at] + theta * end[at]
+            state[at * stride] = vec_if_above(pull, zero, (1.0 - pull) * value + pull * line, value)
 
 
 cdef inline timed_course_t timed_course(const block_t* block, int which, int64_t i) noexcept nogil:
@@ -362,7 +391,7 @@ cdef inline vec timed_admit(books_t* books, vec handed) noexcept nogil:
 cdef inline void timed_append(books_t* books, line_t* lines) noexcept nogil:
     cdef vec end = books.developed + books.advance
     cdef line_t* line
-    cdef double fresh, front, back
+    cdef double fresh, front, back, centre, stay, spared
     cdef int k
     for k in range(WIDTH):
         line, fresh = lines + k, timed_lanes(&books.fresh)[k]
@@ -370,11 +399,16 @@ cdef inline void timed_append(books_t* books, line_t* lines) noexcept nogil:
         if not fresh > 0.0:
             continue
         front, back = timed_lanes(&books.developed)[k], timed_lanes(&end)[k]
-        if line.law:
+        centre, stay = timed_lanes(&books.centre)[k], timed_lanes(&books.stay)[k]
+        if timed_lanes(&books.through)[k] > 0.0 and line.law:
+            # A law's cohort has the mass that would be left if nobody finished.
+            spared = timed_lanes(&books.hazard)[k] * (1.0 - stay)
+            fresh *= exp(spared * (centre - 1.0))
             fresh /= max(1.0 - timed_lanes(&books.through)[k], 1e-16)
+            centre += spared * centre * (1.0 - centre) * (1.0 / 3.0)
         elif timed_lanes(&books.through)[k] > 0.0:
-            front = back - (back - front) * timed_lanes(&books.stay)[k]
-        cohort_append(line, cohort_shaped(front, back, fresh, timed_lanes(&books.centre)[k]))
+            front = back - (back - front) * stay
+        cohort_append(line, cohort_shaped(front, back, fresh, centre))
     books.developed = end
 
 

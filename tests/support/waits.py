@@ -63,6 +63,7 @@ class Cycle(pm.Model):
     """A closed life cycle of timed states only, in which those who die start again as eggs."""
 
     states = ("egg", "larva", "pupa", "habitat")
+    nonnegative = ("egg", "larva", "pupa")
     hatching: pm.Delay = 12.0
     growing: pm.Delay = 40.0
     emerging: pm.Delay = 9.0
