@@ -217,7 +217,7 @@ def test_a_cycle_follows_its_chains_of_stages():
 
     model = Cycle(hatching=gamma(3, 12.0), growing=gamma(3, 40.0), emerging=gamma(3, 9.0))
     times = np.arange(10.0, 500.0, 10.0)
-    start = dict.fromkeys(CYCLE, 0.0)
+    start = CYCLE | dict.fromkeys(STAGES, 0.0)
     run = pm.simulate(model, 490, start, initial={"egg": 1}, dt=0.125, t_eval=times)
     exact = solved(rates, np.eye(9)[0], times).reshape(3, 3, -1).sum(axis=1)
     assert_allclose([run[name] for name in STAGES], exact, atol=2e-5)

@@ -71,7 +71,7 @@ cdef enum:
     SECTION_JUMPS = 17  # and on, one a jump
 
 # Ports are registers that the engine reads or writes too. First come the signs: values that must
-# not be negative, which FIRST and NOISY write. Then come these, each for all entries of timed states.
+# not be negative, which FIRST and NOISY write. Then come these, each for all timed entries.
 cdef enum:
     TIMED_SPEED
     TIMED_MORTALITY

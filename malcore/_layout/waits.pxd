@@ -19,7 +19,7 @@ ctypedef struct timed_entry_t:
     int64_t state
     int64_t capacity  # cohorts
 
-# Those who entered from `front` to `back`. Their mean place is tilt / 6 of the width past the middle.
+# Those who entered from `front` to `back`. Their mean is tilt / 6 of the width past the middle.
 ctypedef struct cohort_t:
     double front, back, mass, tilt
 

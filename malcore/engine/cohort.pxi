@@ -191,7 +191,9 @@ cdef inline cohort_tail_t cohort_mean_tail(
     cdef cohort_tail_t old = cohort_tail(law, age + half_width, cursor)
     cdef cohort_tail_t young = cohort_tail(law, age - half_width, cursor)
     cdef double density = 0.5 / half_width
-    return cohort_tail_t((young.once - old.once) * density, (young.twice - old.twice) * density, 0.0)
+    return cohort_tail_t(
+        (young.once - old.once) * density, (young.twice - old.twice) * density, 0.0
+    )
 
 
 cdef cohort_exit_t cohort_survey(const line_t* line, double start, double end) noexcept nogil:

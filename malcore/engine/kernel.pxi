@@ -86,7 +86,7 @@ cdef void kernel_write_clock(
 
 
 cdef void kernel_drive(block_t* block, double position) noexcept nogil:
-    """A step starts when the last one ended, so it can keep that one's drivers unless they switch."""
+    """A step can keep the drivers with which the last one ended, unless they may switch."""
     if position != block.kernel.driven or block.plan.kernel.drivers_read_inside:
         block.kernel.driven = position
         kernel_run(block, SECTION_DRIVERS, PHASE_START, block.state.now, NULL)

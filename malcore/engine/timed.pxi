@@ -123,7 +123,8 @@ cdef void timed_start(block_t* block) noexcept nogil:
             speed = max(timed_lanes(timed_port(block, TIMED_SPEED, entry))[lane], 0.0)
             mortality = timed_lanes(timed_port(block, TIMED_MORTALITY, entry))[lane]
             decay = 0.0 if not mortality > 0.0 else mortality / speed if speed > 0.0 else INFINITY
-            books.held = timed_at_least(timed_state(block, block.state.now, entry)[lane // WIDTH], 0)
+            books.held = timed_state(block, block.state.now, entry)[lane // WIDTH]
+            books.held = timed_at_least(books.held, 0.0)
             timed_lanes(&books.entered)[lane % WIDTH] = speed * block.plan.grid.dt * (
                 cohort_fill_steadily(
                     &block.timed.lines[entry * LANES + lane],
@@ -188,7 +189,9 @@ cdef inline void timed_find_due(books_t* books, line_t* lines) noexcept nogil:
         line, content = lines + k, timed_lanes(&books.held)[k]
         developed, frontier = timed_lanes(&books.developed)[k], timed_lanes(&books.frontier)[k]
         if line.law:
-            found = cohort_release_by_law(line, content, developed, timed_lanes(&start)[k], frontier)
+            found = cohort_release_by_law(
+                line, content, developed, timed_lanes(&start)[k], frontier
+            )
         else:
             found = cohort_release_constant(line, content, developed, frontier)
         timed_lanes(&books.due)[k] = found.due
@@ -231,7 +234,8 @@ cdef void timed_release_early(block_t* block) noexcept nogil:
     timed_transfer(block, PHASE_START, block.state.now)
     for entry in range(block.plan.size.timed):
         for v in range(VECS):
-            books, content = timed_books(block, entry) + v, timed_state(block, block.state.now, entry)
+            books = timed_books(block, entry) + v
+            content = timed_state(block, block.state.now, entry)
             books.arrived = timed_state(block, block.timed.change, entry)[v] + books.early
             content[v] = vec_if_above(
                 books.early, vec_splat(0.0), timed_at_least(content[v], 0.0), content[v]

@@ -63,7 +63,6 @@ class Cycle(pm.Model):
     """A closed life cycle of timed states only, in which those who die start again as eggs."""
 
     states = ("egg", "larva", "pupa", "habitat")
-    nonnegative = ("egg", "larva", "pupa")
     hatching: pm.Delay = 12.0
     growing: pm.Delay = 40.0
     emerging: pm.Delay = 9.0
@@ -75,13 +74,14 @@ class Cycle(pm.Model):
             transition("egg", "larva", after=self.hatching, speed=warmth(t)),
             transition("larva", "pupa", after=self.growing, speed=warmth(t) / (1 + state.larva)),
             transition("pupa", "egg", after=self.emerging, speed=warmth(t)),
-            transition("larva", "egg", rate=self.crowding * state.larva * np.exp(state.habitat)),
+            transition("larva", "egg", rate=self.crowding * state.larva * state.habitat),
             transition("pupa", "egg", rate=0.02),
         ]
 
     def equations(self, t, state):
-        return {"habitat": -0.1 * state.habitat + self.sigma * pm.noise("habitat")}
+        change = self.sigma * state.habitat * pm.noise("habitat")
+        return {"habitat": 0.1 * (1 - state.habitat) + change}
 
 
 STAGES = ("egg", "larva", "pupa")
-CYCLE = {"egg": 0.2, "larva": 0.3, "pupa": 0.1, "habitat": 0.0}
+CYCLE = {"egg": 0.2, "larva": 0.3, "pupa": 0.1, "habitat": 1.0}
