@@ -332,9 +332,9 @@ def plan_by_hand(lanes=1, **changes):
     given = {"states": [0], "constants": [[4.0]], "choices": [[-1]], "laws": [], "resolution": 16}
     return Plan(
         Kernel(program, lanes), "euler", 0.0, 0.25, changes.pop("first_step", 0), 4, [1.0], [0], 1,
-        range(1), [[2.0]], [[1.0]], [[1.0]], [], np.ones((1, 0, 1, 0)), [], [], np.empty((1, 0), int),
-        [], [], np.empty((0, 4), np.uint64), 1, [0], "record", False, [], -1, None, 4,
-        waits=Waits(**given | changes),
+        range(1), [[2.0]], [[1.0]], [[1.0]], [], np.ones((1, 0, 1, 0)), [], [],
+        np.empty((1, 0), int), [], [], np.empty((0, 4), np.uint64), 1, [0], "record", False, [], -1,
+        None, 4, waits=Waits(**given | changes),
     )  # fmt: skip
 
 

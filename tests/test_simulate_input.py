@@ -230,3 +230,11 @@ def test_a_delay_that_the_equations_make_negative_is_refused():
     for name, role in (("a", "delay"), ("b", "mortality")):
         with pytest.raises(pm.InputError, match=f"{role} built from {name} = -0.5"):
             pm.simulate(model, 1, {"x": 1}, dt=0.1, vary={name: [2, 0.5, 3]})
+
+
+def test_a_swept_season_is_checked_in_the_row_where_it_swings_furthest():
+    model = pm.models.ThermalRossMacdonald.preset("seasonal")
+    # Row 2 reaches 63 degrees, and has neither the largest mean nor the largest amplitude.
+    vary = {"temperature.mean": [20, 50, 45, 25], "temperature.amplitude": [0.5, 0.0, 0.4, 0.1]}
+    with pytest.raises(pm.InputError, match="vary, row 2: temperature"):
+        pm.simulate(model, 10, model.preset_history("seasonal"), dt=1, vary=vary)

@@ -1,6 +1,7 @@
 """A cosine."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -44,3 +45,13 @@ class Seasonal(Forcing, kw_only=False):
     def _bounds(self) -> Floats:
         swing = np.abs(self.mean * self.amplitude)
         return np.array([np.min(self.mean - swing), np.max(self.mean + swing)])
+
+    def _validates(self, name: str) -> bool:
+        return type(self) is not Seasonal
+
+    def _extremes_by_row(self, columns: Mapping[str, Floats]) -> Floats | None:
+        if type(self) is not Seasonal or self._groups:
+            return None
+        mean = columns.get("mean", self.mean)
+        swing = np.abs(mean * columns.get("amplitude", self.amplitude))
+        return np.array([mean - swing, mean + swing]).reshape(2, -1)

@@ -108,6 +108,9 @@ class ThermalRossMacdonald(ModelWithPresets):
                     f"temperature for {trait}: give the lower limit first."
                 )
 
+    def _validates(self, name: str) -> bool:
+        return name != "temperature" or type(self).validate is not ThermalRossMacdonald.validate
+
     def biting_rate(self, celsius: Any) -> Any:
         """Bites on people by one mosquito per day, at these temperatures."""
         return _briere(celsius, self.biting_scale, self.biting_min, self.biting_max)

@@ -153,6 +153,14 @@ class Component(Addressable):
         """The least and greatest value, if this stands in for a number, as a forcing does."""
         return None
 
+    def _validates(self, name: str) -> bool:
+        """Whether `validate` may depend on the numbers in the parameter `name`."""
+        return type(self).validate is not Component.validate
+
+    def _extremes_by_row(self, columns: Mapping[str, Floats]) -> Floats | None:
+        """`_extremes` as (2, rows) if some parameters had these columns, where that is cheap."""
+        return None
+
     def __getstate__(self) -> dict[str, Any]:
         # Only parameters: anything else in __dict__ is a cache, which a copy must not inherit.
         state = {name: self.__dict__[name] for name in self._fields}

@@ -218,17 +218,36 @@ class Rows:
         """Bounds hold for all rows if they hold at the extremes; other checks need every row."""
         extremes = set()
         for name, column in self.changes.items():
-            owner = self._owner(name)
-            around = [owner, *(lookup(owner, path) for path in self._addresses[name].owners())]
+            owner, address = self._owner(name), self._addresses[name]
             if not (
                 isinstance(column, np.ndarray)
                 and isinstance(lookup(owner, name), float | np.ndarray)
-                and all(map(_only_has_bounds, around))
             ):
                 return range(self.count)
+            for path, part in zip(["", *address.owners()], address.parts, strict=True):
+                around = lookup(owner, path) if path else owner
+                if not isinstance(around, Component):
+                    continue
+                if around._validates(part):
+                    return range(self.count)
+                if around._extremes() is not None:
+                    if (ends := self._extremes_by_row(around, path)) is None:
+                        return range(self.count)
+                    extremes |= {int(ends[0].argmin()), int(ends[1].argmax())}
             by_row = column.reshape(self.count, -1)
             extremes |= {int(by_row.min(axis=1).argmin()), int(by_row.max(axis=1).argmax())}
         return sorted(extremes)
+
+    def _extremes_by_row(self, value: Component, path: str) -> Floats | None:
+        """Of a forcing, or whatever else at `path` stands in for a number."""
+        columns = {}
+        for name, address in self._addresses.items():
+            if overlap(path, address.path):
+                column = self.changes[name]
+                if address.owner != path or not isinstance(column, np.ndarray) or column.ndim > 1:
+                    return None
+                columns[address.parts[-1]] = column
+        return value._extremes_by_row(columns)
 
     def _check_alike(self, row: int) -> None:
         model, schedule = self._row(row)
@@ -244,12 +263,6 @@ class Rows:
                         f"vary, row {row}: the time of an event cannot differ between rows. Make "
                         "one call for each time."
                     )
-
-
-def _only_has_bounds(value: Any) -> bool:
-    return not isinstance(value, Component) or (
-        type(value).validate is Component.validate and value._extremes() is None
-    )
 
 
 def _joined(model: Model, schedule: Schedule | None) -> Component:
