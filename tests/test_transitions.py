@@ -108,6 +108,21 @@ def test_those_in_the_history_are_spread_as_a_steady_inflow_leaves_them():
     assert_allclose(run["E"], 0.06 * left, atol=1e-10)
 
 
+@pytest.mark.parametrize(
+    "wait", [4.13, 0.1, pm.delays.Gamma(mean=4.13, sd=0.02)], ids=["odd", "short", "narrow"]
+)
+def test_everyone_leaves_a_wait_that_ends_between_steps(wait):
+    model = Room(wait=wait, arrivals=0.0, death=0.0)
+    run = pm.simulate(model, 10, EMPTY | {"waiting": 4.0}, dt=0.5)
+    assert run["waiting"].min() >= 0
+    assert run["done"][-1] == pytest.approx(4, rel=1e-11)
+
+
+def test_a_negative_history_is_reported():
+    with pytest.warns(pm.NegativeStateWarning, match="waiting starts negative"):
+        pm.simulate(Room(), 1, {"waiting": -1.0, "done": 9.0}, dt=0.5)
+
+
 def test_only_the_present_value_of_a_timed_history_counts():
     history = START | {"E": lambda t: 0.06 + t, "S": lambda t: 0.9 + np.sin(t)}
     assert_array_equal(*(pm.simulate(Seir(), 9, h, dt=0.5)["I"] for h in (history, START)))
@@ -326,10 +341,11 @@ def test_a_fit_finds_the_wait(initial):
     cases = pm.count_flow(truth, "cases", edges, START, **options).values
     fitted = pm.fit(
         truth.replace(beta=0.5, **{"wait.mean": 5.0}),
-        (edges, cases),
+        cases,
         START,
         {"beta": (0.1, 1), "wait.mean": (2, 8)},
         flow="cases",
+        edges=edges,
         errors="normal",
         **options,
     )

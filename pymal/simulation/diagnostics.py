@@ -155,6 +155,8 @@ def _cause(job: Job, found: Findings, incident: Incident) -> str:
         return "It starts negative: check history and initial."
     if advice := step_warning(job, found.fastest):
         return advice
+    if list(job.system.states)[job.system.owners[incident.state]] in job.system.in_transitions:
+        return "Transitions cannot overdraw a state, so this is the error of dt: use a smaller one."
     causes = []
     state = graph.state(incident.state)
     # Sums over groups stay whole, so that one equation costs little in any model.

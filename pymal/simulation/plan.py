@@ -163,8 +163,8 @@ def prepare(request: Request) -> Job:
     method = inputs.method
     seed = fresh_seed() if inputs.noises and request.seed is None else request.seed
     past = start.past(system, lowered, inputs, grid) if start else no_past(lowered, method.storage)
-    if reading and reading.instant:
-        reading.check_history(past.past)
+    if reading:
+        reading.check_history(past.past, request.on_negative)
     steps = grid.steps - first_step
     kernel, step_seconds = _kernel(lowered, inputs, runs, steps, request.backend)
     delays, noises = inputs.delays, inputs.noises

@@ -1,21 +1,35 @@
-"""How a run steps its timed states: as delayed terms if that is exact, and otherwise in queues."""
+"""How a run steps its timed states: as delayed terms if that is exact, and otherwise in queues.
 
-from collections.abc import Hashable
+A run and its resumption must choose alike. So the choice rests on the equations, the parameters,
+the step and the method, which they share, and on the start, whose verdict the snapshot keeps.
+"""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from malcore.grid import grid_position
 from pymal.caching import kept, kept_by_arguments
 from pymal.delays import Distribution, as_distribution
 from pymal.delays.inside import Inside
-from pymal.errors import InputError, collecting_warnings
+from pymal.errors import (
+    InputError,
+    NegativeStateWarning,
+    SimulationError,
+    collecting_warnings,
+    warn,
+)
 from pymal.language.conditions import check_conditions, with_guards
+from pymal.language.noise import active_noises
 from pymal.language.system import START_TIME, System, Timed
 from pymal.language.values import delay_of, describe
 from pymal.parameters import Component, lookup
 from pymal.parameters.fields import Floats
-from pymal.simulation.grid import Grid
 from pymal.simulation.history import Start
+from pymal.simulation.methods import AT_START, method_for
 from pymal.simulation.request import Request, Resumed
 from pymal.simulation.rows import Rows
 from pymal.simulation.weights import baseline_time
@@ -26,6 +40,7 @@ from pymal.transforms.schedule import with_events
 from pymal.transforms.waits import (
     as_exit_rates,
     delayable,
+    duration,
     named_waits,
     steady,
     wait_groups,
@@ -43,13 +58,22 @@ class Reading(NamedTuple):
         The values of the parameters that it has gained, as `Rows.leaf` gives them.
     instant
         The timed states with a wait of 0, and in which rows and groups.
+    unwatched
+        The states that the run no longer checks for going negative.
     """
 
     system: System
-    supplied: dict[str, Any]
-    instant: list[tuple[Timed, Any]]
+    supplied: Mapping[str, Any] = {}
+    instant: Sequence[tuple[Timed, Any]] = ()
+    unwatched: Sequence[int] = ()
 
-    def check_history(self, history: Floats) -> None:
+    def check_history(self, history: Floats, on_negative: str) -> None:
+        if self.unwatched and on_negative != "ignore" and history.min() < 0:
+            for k in np.flatnonzero((history[:, self.unwatched] < 0).any(axis=0))[:1]:
+                message = f"{self.system.label(self.unwatched[k])} starts negative: check history."
+                if on_negative == "raise":
+                    raise SimulationError(message)
+                warn(message, NegativeStateWarning)
         for timed, where in self.instant:
             if (where & (history[:, timed.index : timed.index + timed.size] != 0)).any():
                 raise InputError(
@@ -65,8 +89,8 @@ def reading_of(system: System, rows: Rows, request: Request, start: Start | None
     else:
         queued = bool(system.timed) and start is not None and _needs_queues(system, start)
     if rows.changes or rows.schedule:
-        return _reading(system, rows, request.grid, queued)
-    return _reading_of_model(rows.model, system, rows, request.grid, queued)
+        return _reading(system, rows, request, queued)
+    return _reading_of_model(rows.model, system, rows, request, queued)
 
 
 def _needs_queues(system: System, start: Start) -> bool:
@@ -91,23 +115,25 @@ def _delayable_names(system: System) -> tuple[set[str], set[str]] | None:
     return timed, timed & read
 
 
-def _all_that_matters(system: System, rows: Rows, grid: Grid, queued: bool) -> Hashable:
-    return system, grid.t0, queued
+def _all_that_matters(system: System, rows: Rows, request: Request, queued: bool) -> Hashable:
+    method = request.method and request.method.name
+    return system, request.grid.t0, request.grid.dt, method, request.on_negative, queued
 
 
 @kept_by_arguments(1, _all_that_matters)
 def _reading_of_model(
-    model: Component, system: System, rows: Rows, grid: Grid, queued: bool
+    model: Component, system: System, rows: Rows, request: Request, queued: bool
 ) -> Reading:
-    return _reading(system, rows, grid, queued)
+    return _reading(system, rows, request, queued)
 
 
-def _reading(system: System, rows: Rows, grid: Grid, queued: bool) -> Reading:
+def _reading(system: System, rows: Rows, request: Request, queued: bool) -> Reading:
     if rows.changes or rows.schedule:  # otherwise tracing has done it
         check_conditions(system, rows.leaf)
     system = with_guards(system, rows.leaf)
     if queued or not system.timed:
-        return Reading(system, {}, [])
+        return Reading(system)
+    grid = request.grid
     before = baseline_time(grid)  # an event at t0 has not yet acted on those who wait
     values = Valuation(rows.leaf, time=lambda clock: before if clock.scheduled else grid.t0)
     laws = _laws(system, rows)
@@ -115,8 +141,11 @@ def _reading(system: System, rows: Rows, grid: Grid, queued: bool) -> Reading:
     instant = []
     for timed in system.timed:
         speed, mortality = (_by_row(node, values) for node in (timed.speed, timed.mortality))
-        if not (speed > 0).all():
-            return Reading(system, {}, [])
+        if not (speed > 0).all() or (
+            _ends_inside_steps(duration(timed, laws), laws, rows, values, grid.dt)
+            and _samples_phases(system, rows, request)
+        ):
+            return Reading(system)
         stay = _clock_spent(timed, mortality / speed, laws, rows, values) / speed
         if not stay.all():
             instant.append((timed, stay == 0))
@@ -124,7 +153,57 @@ def _reading(system: System, rows: Rows, grid: Grid, queued: bool) -> Reading:
         supplied[past.turnover] = _as_leaf(past.turnover, 1 / np.where(stay == 0, np.inf, stay))
         supplied[past.mortality] = _as_leaf(past.mortality, mortality)
     by_name = {node.value[0]: value for node, value in supplied.items()}
-    return Reading(with_steady_past(system, laws), by_name, instant)
+    system = with_steady_past(system, laws)
+    if request.on_negative == "clip":
+        return Reading(system, by_name, instant)
+    system, unwatched = _without_watch(system)
+    return Reading(system, by_name, instant, unwatched)
+
+
+@kept
+def _without_watch(system: System) -> tuple[System, list[int]]:
+    """A timed state holds what has flowed in, so its sign is that of states that are watched.
+    Once empty, it keeps the error of the steps, which may have either sign."""
+    timed = {each.source for each in system.transitions if each.kind == "after"}
+    own = {i for name, v in system.states.items() if name in timed for i in v.indices}
+    watched = tuple(i for i in system.nonnegative if i not in own)
+    return replace(system, nonnegative=watched), sorted(own.intersection(system.nonnegative))
+
+
+def _samples_phases(system: System, rows: Rows, request: Request) -> bool:
+    noise = next(iter(active_noises(system, rows.leaf)), None)
+    return method_for(request.method, noise).storage != AT_START
+
+
+def _ends_inside_steps(
+    delay: Node, laws: frozenset[Node], rows: Rows, values: Valuation, dt: float
+) -> bool:
+    """Whether many finish at once, between the points at which RK4 reads a delayed term.
+
+    The inflow jumps at t0 for most histories. Such a term would pass that jump on with an error
+    of order dt, and leave it in the state for good.
+    """
+    for part in [part for part, _ in wait_groups(delay, laws)] or [delay]:
+        if not (graph.is_law(part) or part in laws):
+            lags: Iterable[float] = np.unique(values([part])[0]).tolist()
+        else:
+            count = rows.count if any(map(rows.touches, graph.parameter_names([part]))) else 1
+            found = (delay_of(rows.subject(row), part) for row in range(count))
+            lags = (lag for law in found for lag in _sharp_lags(law, dt))
+        if any(lag >= 0 and grid_position(lag, 0.0, dt / 2) % 1 for lag in lags):
+            return True
+    return False
+
+
+@lru_cache(maxsize=64)
+def _sharp_lags(law: Distribution, dt: float) -> list[float]:
+    """Those of its point masses, or a lag off the grid for a density narrower than half a step."""
+    if lags := law.atoms()[0].tolist():
+        return list(lags)
+    variance = (
+        law.laplace(0.0, derivative=2, cut=True) - law.laplace(0.0, derivative=1, cut=True) ** 2
+    )
+    return [dt / 4] if variance < (dt / 2) ** 2 else []
 
 
 def routes_of(traced: System, rows: Rows) -> System:
