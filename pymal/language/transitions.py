@@ -234,9 +234,9 @@ def listed_transitions(returned: Any, states: Collection[str], where: str) -> li
                 f"{where} returned a list that holds {each!r:.200}: give only pm.transition(...), "
                 "and unpack an inner list with *."
             )
-        for name in each.states:
-            if name not in states:
-                raise unknown_name("state", name, states, f"{where}, in {each.title}")
+        for state in each.states:
+            if state not in states:
+                raise unknown_name("state", state, states, f"{where}, in {each.title}")
         for name in each.sources if each.kind == "after" else ():
             if name in waits:
                 raise ModelError(

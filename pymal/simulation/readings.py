@@ -200,10 +200,8 @@ def _sharp_lags(law: Distribution, dt: float) -> list[float]:
     """Those of its point masses, or a lag off the grid for a density narrower than half a step."""
     if lags := law.atoms()[0].tolist():
         return list(lags)
-    variance = (
-        law.laplace(0.0, derivative=2, cut=True) - law.laplace(0.0, derivative=1, cut=True) ** 2
-    )
-    return [dt / 4] if variance < (dt / 2) ** 2 else []
+    first, second = (law.laplace(0.0, derivative=k, cut=True) for k in (1, 2))
+    return [dt / 4] if second - first**2 < (dt / 2) ** 2 else []
 
 
 def routes_of(traced: System, rows: Rows) -> System:
