@@ -347,6 +347,8 @@ def test_a_fit_finds_the_wait(initial):
         flow="cases",
         edges=edges,
         errors="normal",
+        sd=1e-3,
+        starts=1,
         **options,
     )
     assert fitted.model.beta == pytest.approx(0.6, rel=1e-3)
