@@ -14,6 +14,7 @@ import numpy as np
 from malcore.grid import grid_position
 from pymal.caching import kept, kept_by_arguments
 from pymal.delays import Distribution, as_distribution
+from pymal.delays.base import Density
 from pymal.delays.inside import Inside
 from pymal.errors import (
     InputError,
@@ -197,11 +198,12 @@ def _ends_inside_steps(
 
 @lru_cache(maxsize=64)
 def _sharp_lags(law: Distribution, dt: float) -> list[float]:
-    """Those of its point masses, or a lag off the grid for a density narrower than half a step."""
-    if lags := law.atoms()[0].tolist():
+    """Those of its point masses, or a lag off the grid for a density that is mostly in one step."""
+    if not isinstance(law, Density) and (lags := law.atoms()[0].tolist()):
         return list(lags)
-    first, second = (law.laplace(0.0, derivative=k, cut=True) for k in (1, 2))
-    return [dt / 4] if second - first**2 < (dt / 2) ** 2 else []
+    middle = law.expectation
+    below, above = law.cdf([max(middle - dt / 2, 0.0), middle + dt / 2])
+    return [dt / 4] if above - below > 2 / 3 else []
 
 
 def routes_of(traced: System, rows: Rows) -> System:
