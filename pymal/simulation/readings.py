@@ -49,6 +49,8 @@ from pymal.transforms.waits import (
     without_past,
 )
 
+_FEW_LOSSES = 16
+
 
 class Reading(NamedTuple):
     """A system that is ready to be stepped.
@@ -260,10 +262,24 @@ def _before_end_or_loss(
     if not (graph.is_law(wait) or wait in laws):
         length = _by_row(wait, values)
         as_distribution(float(length.min()), describe(wait, "wait"))
-        with np.errstate(all="ignore"):
-            return np.where(loss * length != 0, -np.expm1(-loss * length) / loss, length)
+        return _spent_of_length(length, loss)
     if not any(map(rows.touches, graph.parameter_names([wait]))):
-        return np.asarray(Inside(delay_of(rows.subject(), wait)).laplace(loss))
+        return _spent_of_law(delay_of(rows.subject(), wait), loss)
     loss = np.broadcast_to(loss, (rows.count, loss.shape[1]))
     waits = (delay_of(rows.subject(row), wait) for row in range(rows.count))
-    return np.array([Inside(law).laplace(own) for law, own in zip(waits, loss, strict=True)])
+    return np.array([_spent_of_law(law, own) for law, own in zip(waits, loss, strict=True)])
+
+
+def _spent_of_length(length: Floats, loss: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        return np.where(loss * length != 0, -np.expm1(-loss * length) / loss, length)
+
+
+def _spent_of_law(law: Distribution, loss: Floats) -> Floats:
+    """From the panels that its weights need too, if they resolve the survival."""
+    atoms, masses, panels = law._cut
+    if loss.size > _FEW_LOSSES or loss.max() * np.max(panels.high - panels.low, initial=0) > 10:
+        return np.asarray(Inside(law).laplace(loss))
+    lags, weights = (part.ravel() for part in panels.rule())
+    spent: Floats = _spent_of_length(np.r_[atoms, lags], loss[..., None]) @ np.r_[masses, weights]
+    return spent
