@@ -94,6 +94,14 @@ def test_a_state_without_groups_is_not_copied_into_each_group():
         pm.simulate(model, 1, START, dt=0.5)
 
 
+def test_transitions_in_the_wrong_place():
+    with pytest.raises(pm.ModelError, match="is a list: make it a method"):
+        run([go("S", "I", rate=1)])
+    model = model_of(pm.Model.transitions, equations=lambda m, t, x: [go("S", "I", rate=1)])
+    with pytest.raises(pm.ModelError, match="name that method `transitions`"):
+        pm.simulate(model, 1, START, dt=0.5)
+
+
 def test_the_analysis_checks_shares_too():
     model = model_of(lambda m, t, x: [go("I", {"S": m.p, None: 0.75}, rate=1)])
     with pytest.raises(pm.InputError, match=r"add to 1\.25"):
@@ -103,6 +111,11 @@ def test_the_analysis_checks_shares_too():
 def test_every_row_of_vary_is_checked():
     with pytest.raises(pm.InputError, match="S -> I is -1 in row 2 of vary"):
         run(lambda m, t, x: [go("S", "I", rate=m.p)], vary={"p": [1, 0, -1]})
+
+
+def test_a_parameter_that_is_a_wait_is_checked():
+    with pytest.raises(pm.InputError, match="wait of the transition S -> I is -1 in row 1"):
+        run(lambda m, t, x: [go("S", "I", after=m.p)], vary={"p": [1, -1]})
 
 
 def test_rounding_is_no_mistake():

@@ -43,6 +43,8 @@ def check_conditions(system: System, leaf: Leaf) -> None:
         try:
             (value,) = values([node])
         except ModelError as error:
+            if condition.wait:
+                continue
             raise ModelError(
                 f"{condition.subject} holds a distribution. A random wait goes in after=, as it is."
             ) from error
@@ -78,11 +80,12 @@ def _broken(condition: Condition, values: Any, place: list[int]) -> InputError:
 @kept
 def _sorted(system: System) -> tuple[list[Condition], list[Condition]]:
     """The conditions on parameters alone and the others, without repeats or plain truths."""
-    distinct: dict[tuple[Node, bool], Condition] = {}
+    distinct: dict[tuple[Node, bool, bool], Condition] = {}
     for condition in system.conditions:
         node = graph.single(_cancelled(condition.node) if condition.total else condition.node)
         if node is not graph.ONE and node.size:
-            distinct.setdefault((node, condition.total), condition._replace(node=node))
+            key = node, condition.total, condition.wait
+            distinct.setdefault(key, condition._replace(node=node))
     fixed = [condition for condition in distinct.values() if not condition.node.depends]
     return fixed, [condition for condition in distinct.values() if condition.node.depends]
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from itertools import filterfalse
 from typing import Any
 
 import numpy as np
@@ -176,8 +177,8 @@ class Flows:
         if each.kind == "after":
             wait = each.value.node
             parts = [part for part, _ in law_groups(wait)] or [graph.single(wait)]
-            numbers = [part for part in parts if not may_be_law(part)]
-            self.conditions += [Condition(part, f"The wait of {title}") for part in numbers]
+            for part in filterfalse(graph.is_law, parts):
+                add(Condition(part, f"The wait of {title}", wait=may_be_law(part)))
             add(Condition(each.speed.node, f"The speed of {title}"))
         else:
             add(Condition(each.value.node, f"The {each.kind} of {title}"))

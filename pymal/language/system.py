@@ -116,11 +116,15 @@ class Timed(NamedTuple):
 
 
 class Condition(NamedTuple):
-    """Each entry of `node` must add to 1 if it is a `total`, and otherwise must not be negative."""
+    """Each entry of `node` must add to 1 if it is a `total`, and otherwise must not be negative.
+
+    A `wait` may be a distribution instead.
+    """
 
     node: Node
     subject: str
     total: bool = False
+    wait: bool = False
 
 
 class Guard(NamedTuple):

@@ -294,6 +294,11 @@ def _rates(
 def _transitions(model: Model, layout: Mapping[str, Variable], needed: bool) -> list[Written]:
     """Beside complete equations, ``transitions`` may be a helper of the user's own."""
     where = f"{type(model).__name__}.transitions"
+    if holds_transitions(model.transitions):
+        raise ModelError(
+            f"{where} is a list: make it a method, `def transitions(self, t, state)`, that returns "
+            "the list."
+        )
     try:
         with taking_notes() as notes, explaining_errors(where), counting_nodes():
             returned = symbolic(model).transitions(Symbol(graph.TIME), symbolic_state(layout))
@@ -364,6 +369,8 @@ def _run(
 ) -> dict[str, Symbol]:
     with explaining_errors(where), counting_nodes():
         returned = method(Symbol(graph.TIME), symbolic_state(layout))
+    if holds_transitions(returned):
+        raise ModelError(f"{where} returned transitions: name that method `transitions`.")
     if not isinstance(returned, Mapping) or not all(isinstance(key, str) for key in returned):
         raise ModelError(
             f"{where} returned {type(returned).__name__}: return a dict from names to expressions."

@@ -13,7 +13,7 @@ import numpy as np
 
 from malcore.grid import grid_position
 from pymal.caching import kept, kept_by_arguments
-from pymal.delays import Distribution, as_distribution
+from pymal.delays import Distribution
 from pymal.delays.base import Density
 from pymal.delays.inside import Inside
 from pymal.errors import (
@@ -26,7 +26,7 @@ from pymal.errors import (
 from pymal.language.conditions import check_conditions, with_guards
 from pymal.language.noise import active_noises
 from pymal.language.system import START_TIME, System, Timed
-from pymal.language.values import delay_of, describe
+from pymal.language.values import delay_of
 from pymal.parameters import Component, lookup
 from pymal.parameters.fields import Floats
 from pymal.simulation.history import Start
@@ -48,8 +48,6 @@ from pymal.transforms.waits import (
     with_steady_past,
     without_past,
 )
-
-_FEW_LOSSES = 16
 
 
 class Reading(NamedTuple):
@@ -260,9 +258,7 @@ def _before_end_or_loss(
     wait: Node, loss: Floats, laws: frozenset[Node], rows: Rows, values: Valuation
 ) -> Floats:
     if not (graph.is_law(wait) or wait in laws):
-        length = _by_row(wait, values)
-        as_distribution(float(length.min()), describe(wait, "wait"))
-        return _spent_of_length(length, loss)
+        return _spent_of_length(_by_row(wait, values), loss)
     if not any(map(rows.touches, graph.parameter_names([wait]))):
         return _spent_of_law(delay_of(rows.subject(), wait), loss)
     loss = np.broadcast_to(loss, (rows.count, loss.shape[1]))
@@ -278,8 +274,9 @@ def _spent_of_length(length: Floats, loss: Floats) -> Floats:
 def _spent_of_law(law: Distribution, loss: Floats) -> Floats:
     """From the panels that its weights need too, if they resolve the survival."""
     atoms, masses, panels = law._cut
-    if loss.size > _FEW_LOSSES or loss.max() * np.max(panels.high - panels.low, initial=0) > 10:
+    if loss.max() * np.max(panels.high - panels.low, initial=0) > 10:
         return np.asarray(Inside(law).laplace(loss))
     lags, weights = (part.ravel() for part in panels.rule())
-    spent: Floats = _spent_of_length(np.r_[atoms, lags], loss[..., None]) @ np.r_[masses, weights]
-    return spent
+    distinct, which = np.unique(loss, return_inverse=True)
+    spent = _spent_of_length(np.r_[atoms, lags], distinct[:, None]) * np.r_[masses, weights]
+    return np.reshape(spent.sum(axis=1)[which], loss.shape)
