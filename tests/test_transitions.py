@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
+from support import hpc
 
 import pymal as pm
 from pymal import transition
@@ -332,6 +333,19 @@ def test_a_run_does_not_resume_with_another_speed(initial):
     first = pm.simulate(model(1), 2, {"E": 1, "I": 0}, dt=0.5, initial=initial, resumable=True)
     with pytest.raises(pm.InputError, match="differs in the equations"):
         pm.resume(model(2), first, 4)
+
+
+@pytest.mark.heavy
+def test_ranks_choose_alike_though_only_one_row_needs_a_queue(tmp_path):
+    code = """
+        from test_transitions import START, Seir
+        run = pm.simulate(Seir(), 20, START, dt=0.25, vary={"wait": [4.0, 4.13]}, comm=comm)
+        run.save(f"{comm.rank}.npz")
+    """
+    hpc.finish(hpc.start(tmp_path, code, ranks=2))
+    alone = pm.simulate(Seir(), 20, START, dt=0.25, vary={"wait": [4.0, 4.13]})
+    for rank in range(2):
+        assert_array_equal(pm.load(tmp_path / f"{rank}.npz")["I"], alone["I"])
 
 
 @STARTS

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymal.caching import kept, kept_by_arguments
-from pymal.language.system import System
+from pymal.language.system import BEFORE_START, System
 from pymal.parameters.address import parse
 from pymal.parameters.fields import Floats
 from pymal.simulation.grid import Grid
@@ -96,7 +96,7 @@ def _roots(system: System) -> dict[Node, bool]:
     """The drivers, which may be arrays, and whether each is delayed."""
     system = system.scalar if system.small else system
     nodes = graph.ordered(system.drift, of_time_alone)
-    terms = filter(graph.is_delayed, nodes)
+    terms = (n for n in nodes if graph.is_delayed(n) and BEFORE_START not in n.expression.args)
     in_delays = set(timed_parts(n for term in terms for n in (term.expression, term.mortality)))
     roots: dict[Node, bool] = {}
     divisors = {n.args[1] for n in nodes if n.op == "divide" and not of_time_alone(n)}
