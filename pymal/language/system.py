@@ -198,8 +198,6 @@ class System:
         Those that the rates were built from, and what their expressions must satisfy.
     timed
         The records behind the ``finished`` nodes.
-    contents
-        By first index, what each timed state holds once its wait is a delayed term.
     guards
         The conditions that a run must check as it goes.
     """
@@ -221,7 +219,6 @@ class System:
     transitions: tuple[Transition, ...] = ()
     conditions: tuple[Condition, ...] = ()
     timed: tuple[Timed, ...] = ()
-    contents: Mapping[int, Node] = field(default_factory=dict)
     guards: tuple[Guard, ...] = ()
 
     @cached_property
@@ -246,7 +243,7 @@ class System:
 
     def rewritten(self, change: Callable[[list[Node]], Sequence[Node]]) -> Self:
         """The system with all its expressions passed through `change`, in one call."""
-        old = [*self._roots, *chain(*self.flows), *self.contents.values()]
+        old = [*self._roots, *chain(*self.flows)]
         new = dict(zip(old, change(old), strict=True)).__getitem__
 
         def values(nodes: Mapping[int, Node]) -> dict[int, Node]:
@@ -263,7 +260,6 @@ class System:
                 Timed(t.index, new(t.inflow), new(t.wait), new(t.speed), new(t.mortality), t.title)
                 for t in self.timed
             ),
-            contents=values(self.contents),
             guards=tuple(guard._replace(node=new(guard.node)) for guard in self.guards),
         )
 
@@ -306,7 +302,6 @@ class System:
             jumps=tuple(Jump(jump.time, by_entry(jump.values)) for jump in self.jumps),
             after_step=by_entry(self.after_step),
             timed=tuple(entry for timed in self.timed for entry in timed.by_entry()),
-            contents=by_entry(self.contents),
             guards=tuple(guard._replace(node=entries(guard.node)[0]) for guard in self.guards),
         )
 

@@ -5,16 +5,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from pymal.caching import kept, kept_by_arguments
-from pymal.delays import Constant, Distribution
-from pymal.delays.inside import Inside
 from pymal.delays.paced import Paced
 from pymal.language.system import BEFORE_START, System, Timed
 from pymal.language.terms import delayed_node, law_groups, may_be_law
-from pymal.parameters import Component, lookup
 from pymal.symbolic import graph
 from pymal.symbolic.graph import Node, apply
 
-_PACED, _INSIDE = Paced(), Inside(Constant(0.0))
+_PACED = Paced()
 
 
 class Steady(NamedTuple):
@@ -82,15 +79,6 @@ def wait_groups(wait: Node, laws: Collection[Node]) -> list[tuple[Node, list[int
     return law_groups(wait) if _holds_laws(wait, laws) else []
 
 
-def as_delays(system: System, model: Component) -> System:
-    """`system` with a delayed term for each timed state that can be one, whatever its past."""
-    if not system.timed:
-        return system
-    waits = named_waits(system)
-    laws = frozenset(n for n in waits if isinstance(lookup(model, n.name), Distribution))
-    return without_past(system, laws)
-
-
 @kept
 def as_exit_rates(system: System) -> System:
     """With each wait as an exit at the rate 1, which shows who passes where, but not when."""
@@ -100,20 +88,13 @@ def as_exit_rates(system: System) -> System:
 
 @kept_by_arguments(4)
 def without_past(system: System, laws: frozenset[Node]) -> System:
-    """`as_delays`, where `laws` are the `named_waits` that hold a distribution."""
-    contents = {}
+    """`system` with a delayed term for each timed state that can be one, whatever its past.
 
-    def term(timed: Timed) -> Node:
-        delay, size = duration(timed, laws), timed.size
-        if delay.size == 1:
-            inside = graph.law(_INSIDE, {"delay": delay})
-        else:
-            parts = (graph.entry(delay, i) for i in range(size))
-            inside = graph.join(graph.law(_INSIDE, {"delay": part}) for part in parts)
-        contents[timed.index] = delayed_node(timed.inflow, inside, timed.mortality, size)
-        return delayed_node(timed.inflow, delay, timed.mortality, size)
-
-    return replace(_replaced(system, term), contents=contents)
+    `laws` are the `named_waits` that hold a distribution.
+    """
+    return _replaced(
+        system, lambda t: delayed_node(t.inflow, duration(t, laws), t.mortality, t.size)
+    )
 
 
 @kept_by_arguments(4)
