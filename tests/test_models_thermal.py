@@ -44,7 +44,7 @@ def test_a_constant_temperature_has_the_closed_form(T):
     infected, ripe = 0.15 * a * people / (0.15 * a * people + mu), np.exp(-mu / speed)
     expected = {"I_h": people, "E_m": infected * (1 - ripe), "I_m": infected * ripe}
     assert pm.r0(model, per="cycle") == pytest.approx(r0, rel=1e-9)
-    endemic, run = pm.endemic(model), pm.simulate(model, 5000, HISTORY, dt=0.25, t_eval=[5000])
+    endemic, run = pm.endemic(model), pm.simulate(model, 12000, HISTORY, dt=0.25, t_eval=[12000])
     for name, value in expected.items():
         assert endemic[name] == pytest.approx(value, rel=1e-8)
         assert run[name][0] == pytest.approx(value, rel=1e-6)
