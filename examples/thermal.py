@@ -61,15 +61,15 @@ def main() -> None:
         ax.set_title(title)
     figure.colorbar(filled, ax=axes[:2], label="R0 per cycle")
     gap = constant - true
-    levels = np.linspace(-1, 1, 22) * np.abs(gap).max()
-    filled = axes[2].contourf(means, swings, gap, levels, cmap="RdBu_r")
-    figure.colorbar(filled, ax=axes[2], label="constant less true R0", format="%.1f")
+    reach = np.abs(gap).max()
+    filled = axes[2].contourf(means, swings, gap, 14, cmap="RdBu_r", vmin=-reach, vmax=reach)
+    figure.colorbar(filled, ax=axes[2], label="constant less true R0")
     axes[2].set_title("Error of the constant incubation")
-    for r0, panels, style in ((true, axes[::2], "solid"), (constant, axes[1:], "dashed")):
-        for ax in panels:
-            ax.clabel(
-                ax.contour(means, swings, r0, [1], colors="k", linestyles=style), fmt="R0 = %g"
-            )
+    for r0, style, name in ((true, "solid", "true"), (constant, "dashed", "constant")):
+        for ax in axes:
+            ax.contour(means, swings, r0, [1], colors="k", linestyles=style)
+        axes[0].plot([], [], color="k", linestyle=style, label=f"{name} R0 = 1")
+    axes[0].legend(loc="upper right")
     figure.supxlabel("mean temperature (°C)")
     axes[0].set_ylabel("seasonal swing (± °C)")
     path = arguments.directory / "thermal.png"
