@@ -154,6 +154,34 @@ def test_parasites_that_ripen_with_the_weather():
     assert pm.r0(Parasites(), "cycle") == pytest.approx(15.372614, abs=1e-6)
 
 
+def test_a_winter_that_kills_all_mosquitoes_is_bridged_by_people():
+    model = pm.models.ThermalRossMacdonald(temperature=pm.forcing.Seasonal(14.0, 12 / 14))
+    count = 2**17
+    step = YEAR / count
+    edges = step * np.arange(3 * count + 1)
+    T = 14 + 12 * np.cos(TURN * (edges[:-1] + step / 2))
+    a = 0.000203 * T * np.maximum(T - 11.7, 0) * np.sqrt(42.3 - T)
+    losses = np.r_[0, np.cumsum(-np.log(-0.000828 * T**2 + 0.0367 * T + 0.522)) * step]
+    speed = 0.000111 * T * np.maximum(T - 14.7, 0) * np.sqrt(34.4 - T)
+    gained, entries = np.r_[0, np.cumsum(speed) * step], edges[:count] + step / 2
+    exits = np.interp(np.interp(entries, edges, gained) + 1, gained, edges)
+    biting = 8 * 0.5 * a * np.exp(-(losses[1:] + losses[:-1]) / 2) * step
+
+    def cycle(people):
+        ahead = np.cumsum(np.r_[biting * np.tile(people, 3), 0][::-1])[::-1]
+        mosquitoes = np.interp(exits, edges, ahead) * np.exp(np.interp(entries, edges, losses))
+        caused, kept = np.tile(0.15 * a[:count] * mosquitoes, 7)[::-1], np.exp(-0.01 * step)
+        return (lfilter([step], [1, -kept], caused) - step * caused / 2)[::-1][:count]
+
+    assert pm.r0(model, "cycle") == pytest.approx(radius(cycle, count), rel=1e-5)
+
+
+def test_a_wait_of_many_years_leaves_only_recovery():
+    model = pm.models.ThermalRossMacdonald(temperature=pm.forcing.Seasonal(12.0, 0.25))
+    assert pm.r0(model) == pytest.approx(0, abs=1e-30)
+    assert pm.extinction_rate(model).value == pytest.approx(model.r)
+
+
 def test_threshold_and_sensitivity_follow_from_r0_being_linear_in_the_mosquitoes():
     assert pm.threshold(Parasites(), "m") == pytest.approx(8 / 15.372614, rel=1e-7)
     assert pm.sensitivity(Parasites(), per="cycle")["m"] == pytest.approx(1.0, abs=1e-7)
@@ -194,6 +222,7 @@ def test_fixed_waits_in_series_at_one_speed_add_up():
     assert pm.r0(Series()) == pytest.approx(pm.r0(Latent()), rel=1e-7)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("infectious", [0.0, 0.2])
 def test_fixed_waits_in_series_with_winters_of_their_own(infectious):
     model = Series(second=-1.0, infectious=infectious)
@@ -223,6 +252,7 @@ def test_whatever_the_wait_nobody_is_lost_in_a_winter(wait):
     assert pm.r0(Immortal(wait=wait)) == pytest.approx(0.12 / 0.05, rel=1e-7)
 
 
+@pytest.mark.heavy
 def test_the_sensitivity_to_the_length_of_the_winter():
     model = Latent(wait=pm.delays.Gamma(mean=105.0, sd=105 / 2**0.5))
     low, here, high = (latent_chain(model.replace(mean=3.5 * f), 2)(1.0) for f in (0.999, 1, 1.001))
@@ -256,6 +286,7 @@ def test_a_table_of_daily_temperatures():
     assert pm.r0(model) == pytest.approx(worth([(speed, 105.0)]), rel=1e-5)
 
 
+@pytest.mark.heavy
 def test_groups_have_speeds_of_their_own():
     mixing, means = np.array([[0.1, 0.03], [0.01, 0.14]]), np.array([3.5, 12.0])
 
@@ -316,6 +347,7 @@ def settled_mean(rates, start):
     raise AssertionError("The reference did not settle.")
 
 
+@pytest.mark.heavy
 def test_larvae_that_die_of_their_own_crowding():
     def rates(t, x):
         deaths = np.r_[[0.02 + 0.001 * x[:4].sum()] * 4, 0]
@@ -325,6 +357,7 @@ def test_larvae_that_die_of_their_own_crowding():
     assert pm.r0(Larvae()) == pytest.approx(0.001 * adults / 0.05, rel=1e-7)
 
 
+@pytest.mark.heavy
 def test_crowded_larvae_with_a_fixed_wait_are_those_of_a_simulation():
     model = Larvae(wait=105.0)
     run = pm.simulate(model, 8 * YEAR, {"L": 50.0, "A": 10.0, "I": 0.0}, dt=1 / 32)

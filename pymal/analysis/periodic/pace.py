@@ -65,7 +65,7 @@ class Pace:
 
     def _solved(self, own: Indices, gains: Floats) -> Floats:
         """Where in each element so much is gained: Newton's method within a shrinking bracket."""
-        found = 2 * gains / np.diff(self.marks)[own] - 1
+        found: Floats = 2 * gains / np.diff(self.marks)[own] - 1
         active, low, high = np.arange(len(own)), np.full(len(own), -1.0), np.ones(len(own))
         for _ in range(60):
             here, elements = found[active], own[active]

@@ -28,6 +28,9 @@ _TOWARDS_BOTH_ENDS = np.r_[_HALVES, 1 - _HALVES[1:]]
 _RESOLUTION = 1e-12
 """The share of a period's development below which differences are mostly rounding."""
 
+_GENERATIONS = 5
+"""For so many, a winter may leave a kink in what a density passes on."""
+
 _FORGOTTEN = 70.0
 """Cohorts are left out once their losses exceed this exponent."""
 
@@ -76,7 +79,12 @@ class Ripening:
         fixed = waits[(masses > 0.02) & (waits > 0), None]
         rows = [pace.speed, *(times - pace.reaching(pace.at(times) - fixed))]
         if masses.sum() < 1 - 1e-12:
-            rows.append(self.matrix(decay, 0) @ np.ones(len(times)))
+            matrix, inflow = self.matrix(decay, 0), np.ones(len(times))
+            for _ in range(_GENERATIONS):
+                rows.append(passed := matrix @ inflow)
+                # Those who have finished add up in a state, which makes the next inflow.
+                gathered = pace.mesh.swing(passed / (passed @ pace.mesh.weights or 1.0))
+                inflow = 1 + gathered / max(np.ptp(gathered), pace.mesh.period / 100)
         return rows
 
 

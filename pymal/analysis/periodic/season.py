@@ -249,7 +249,7 @@ class Season:
         period, breaks, crowded = self.period, self.breaks, self._crowded
         kinks, impulses, around, _ = self.landings
         if len(kinks) or len(impulses):
-            some = kinks if level > 1 or not crowded else []
+            some = kinks if level > 1 or not crowded else kinks[:0]
             breaks = merged(np.r_[breaks, some, impulses], period)
         for _ in range(3):
             later = merged(np.add.outer(breaks, self._lags).ravel(), period)

@@ -95,7 +95,7 @@ class Seasonal(Drift):
             ) from None
         super().__init__(traced.model, rewritten.system, {})
         self.traced, self.stalled = traced, stalled
-        used = set(self.evaluator.delayed)
+        used: set[Node] = set(self.evaluator.delayed)
         self.varied = {term: role for term, role in rewritten.varied.items() if term in used}
         contents = {timed.index for timed in traced.system.timed}.difference(stalled)
         self.timed = np.isin(np.arange(self.size), [*traced.stages, *contents])
