@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from malcore.program import channel_sum, present_weight
+from malcore.instructions import Place
+from malcore.program import channel_sum, channel_value, present_weight
 from pymal.language.system import BEFORE_START, System
 from pymal.symbolic import graph
 from pymal.symbolic.graph import DelayTerm, Node, apply
@@ -84,7 +85,7 @@ class Wiring:
             lag = graph.parameter(POINT_LAG, c) if channel.delay.size == 1 else channel.delay
             exposure = apply("multiply", channel.mortality, lag)
             survival = apply("exp", apply("negative", exposure))
-            stored[c] = args[0]
+            stored[c] = _from_start(args[0]) if channel.steady else args[0]
             if channel.hazard >= 0:
                 # exp(-integral from t - T to t) = exp(M(t - T)) / exp(M(t)).
                 growth = apply("exp", graph.state(channel.hazard, channel.mortality.size))
@@ -97,6 +98,22 @@ class Wiring:
 
         connected = graph.rewrite([*self.terms, *roots], rule, lambda node: node.op == "law")
         return connected[len(number) :], stored, connected[: len(number)]
+
+    def steady_past(self) -> tuple[tuple[Place, Node], ...]:
+        """What the history stores in the steady channels. Their hazards are still 0."""
+        return tuple(
+            (channel_value(c), _before_start(channel.term.expression))
+            for c, channel in enumerate(self.channels)
+            if channel.steady
+        )
+
+
+def _from_start(node: Node) -> Node:
+    return graph.substitute([node], {BEFORE_START: graph.ZERO})[0]
+
+
+def _before_start(node: Node) -> Node:
+    return _unmarked(graph.substitute([node], {BEFORE_START: graph.ONE})[0])
 
 
 def _present_weights(channel: Channel) -> Node:
@@ -144,7 +161,7 @@ def wire(system: System) -> Wiring:
                 inner=tuple(number[node] for node in read if graph.is_delayed(node)),
                 states=tuple(range(n.index, n.index + n.size) for n in read if graph.is_state(n)),
                 tables=frozenset(node.value for node in read if node.op == "table"),
-                steady=BEFORE_START in read,
+                steady=BEFORE_START in graph.ordered([term.expression], graph.is_delayed),
             )
         )
     return Wiring(terms, channels, [rate for _, rate in hazards.values()])

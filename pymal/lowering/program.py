@@ -162,7 +162,7 @@ def _sections(system: System, wiring: Wiring, ports: Ports) -> dict[int, Assignm
         if not present:
             moved = ports.transferred(rates[:count]) if system.timed else []
             sections[Section.TRANSFER] = into(Bank.RESULT, moved)
-    sections[Section.PAST] = ()
+    sections[Section.PAST] = wiring.steady_past()
     sections[Section.PACE] = ports.sampled(told, inflows=False)
     sections[Section.STEADY] = before_events(sections[Section.PACE])
 
