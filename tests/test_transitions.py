@@ -166,12 +166,24 @@ def test_a_waiting_room(wait, expected):
     assert_allclose(found + [count.values[0] for count in counts], expected, atol=2e-7)
 
 
-@pytest.mark.parametrize("wait", [10.0, 7.3, gamma(2.5, 10.0)], ids=["fixed", "odd", "gamma"])
+@pytest.mark.parametrize("wait", [10.0, gamma(2.5, 10.0)], ids=["fixed", "gamma"])
 def test_an_equilibrium_stays_one(wait):
     survival = np.exp(-0.05 * wait) if isinstance(wait, float) else (1 + 0.05 * 4) ** -2.5
     level = 0.5 * (1 - survival) / 0.1
     run = pm.simulate(Room(wait=wait, pace=2.0), 30, EMPTY | {"waiting": level}, dt=0.5)
     assert_allclose(run["waiting"], level, rtol=1e-10)
+
+
+def test_a_queue_keeps_an_equilibrium_to_the_error_of_its_steps():
+    history = EMPTY | {"waiting": 5 * (1 - np.exp(-0.413))}
+    coarse, fine = (
+        np.abs(
+            pm.simulate(Room(wait=4.13), 30, history, dt=dt)["waiting"] - history["waiting"]
+        ).max()
+        for dt in (0.5, 0.125)
+    )
+    assert coarse < 1e-6
+    assert fine < coarse / 16
 
 
 def test_an_event_at_the_start_has_not_acted_on_the_history():
