@@ -377,3 +377,41 @@ def test_an_inflow_to_a_timed_state_needs_no_lag_before_the_start():
 
     found = pm.simulate(Waiting(), 6, {"x": 0.0, "E": 0.0, "I": 0.0}, dt=0.1)
     assert found["I"][-1] == pytest.approx(0.75 * 4**2 / 2)
+
+
+def looked_up_rates(t, adults):
+    """Births and a speed of development."""
+    seen = pm.delayed(adults, 0.2 * t / (1 + adults), longest=4)
+    return 1 + seen, 1 + 0.5 * pm.delayed(np.sin(adults), 1 + np.cos(t), longest=2)
+
+
+class Queued(pm.Model):
+    states = ("L", "A")
+
+    def transitions(self, t, state):
+        births, speed = looked_up_rates(t, state.A)
+        return [
+            pm.transition(None, "L", inflow=births),
+            pm.transition("L", "A", after=pm.delays.Gamma(mean=4, sd=2), speed=speed),
+            pm.transition("A", None, rate=1.0),
+        ]
+
+
+class Chained(pm.Model):
+    states = ("L", "A")
+
+    def equations(self, t, state):
+        births, speed = looked_up_rates(t, state.A)
+        leaving = speed * state.L
+        entering = np.stack([births, *leaving[:-1]])
+        return {"L": entering - leaving, "A": leaving[-1] - state.A}
+
+
+def test_look_ups_may_feed_and_pace_a_queue():
+    expected = pm.simulate(Chained(), 15, {"L": np.zeros(4), "A": 1.0}, dt=0.02)["A"]
+    found = pm.simulate(Queued(), 15, {"L": 0.0, "A": 1.0}, dt=0.02)["A"]
+    np.testing.assert_allclose(found, expected, atol=2e-4)
+    half = pm.simulate(Queued(), 7, {"L": 0.0, "A": 1.0}, dt=0.02, resumable=True)
+    assert pm.resume(Queued(), half, 15)["A"][-1] == found[-1]
+    with pytest.raises(pm.SimulationError, match=r"is -0.1 at t = -1, outside"):
+        pm.simulate(Queued(), (-1, 1), {"L": 0.0, "A": 1.0}, dt=0.1)
