@@ -100,6 +100,23 @@ def test_starting_values_and_rows_broadcast(value):
     close(final(vary={"rate": [value, value / 2]})["x"], np.exp([-2 * rates, -rates]))
 
 
+@pytest.mark.parametrize(("listed", "total"), [({}, 1.0), ({"rate": (3, 2)}, 3.0)])
+def test_a_row_replaces_a_matrix_unless_sizes_lists_it(listed, total):
+    class Summed(pm.Model):
+        states = ("x",)
+        rate: pm.Vector = RATES
+
+        def sizes(self):
+            return listed
+
+        def equations(self, t, state):
+            return {"x": self.rate.sum()}
+
+    for row in (BY_BITING, BY_BITING[None]):
+        found = final(Summed(), {"x": 0}, vary={"rate": [row, 2 * row]})["x"]
+        close(found, [2 * total, 4 * total])
+
+
 def test_rows_set_single_entries():
     found = final(vary={"history.x[2, 1]": [2, 3], "rate[0, 1]": [0, 0.5]})["x"]
     close(found[:, 2, 1], np.array([2, 3]) * np.exp(-1.2))

@@ -94,6 +94,11 @@ def declared_axes(model: Model, name: str) -> dict[str, Labels]:
     return {axis: axes.labels[axis] for axis in axes.names.get(name, ())} if axes else {}
 
 
+def declared_shape(model: Model, name: str) -> Shape:
+    """The shape that ``sizes()`` gives `name`, or () if it is not listed."""
+    return _read(model).shapes.get(name, ())
+
+
 def shape_of(axes: Mapping[str, Labels]) -> Shape:
     return tuple(map(len, axes.values()))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymal.errors import InputError, InputTypeError, warn
 from pymal.forcing.units import wrong_for_run, wrong_unit
-from pymal.language.axes import broadcast_rows, broadcasts, check_fit, declared_axes, shape_of
+from pymal.language.axes import broadcast_rows, broadcasts, check_fit, declared_axes, declared_shape
 from pymal.language.model import Model
 from pymal.language.tracing import structure
 from pymal.language.values import leaf_value
@@ -285,17 +285,21 @@ def _column(name: str, values: Any) -> Floats | list[Any]:
 
 
 def _spread(model: Model, name: str, column: Any, present: Any) -> Any:
-    """A column whose rows are broadcast over an array parameter. Other shapes replace its own."""
+    """A column whose rows are numbers, or broadcast over a parameter that ``sizes()`` lists.
+
+    Other rows replace the parameter, since the equations may read another shape in another way.
+    """
     if not isinstance(column, np.ndarray):
         return column
-    shape = column.shape[1:]
-    if shape and name not in model.states and (axes := declared_axes(model, name)):
-        # The labels may be varied too, and the axes then have other lengths.
-        if len(shape) != len(axes) or broadcasts(shape, shape_of(axes)):
-            check_fit(f"Each row of vary[{name!r}] has", shape, name, shape_of(axes), axes)
-            return broadcast_rows(column, shape_of(axes))
-    elif isinstance(present, np.ndarray) and (
-        not shape or (present.ndim > 1 and broadcasts(shape, present.shape))
+    if not (shape := column.shape[1:]):
+        return broadcast_rows(column, present.shape) if isinstance(present, np.ndarray) else column
+    whole, axes = declared_shape(model, name), declared_axes(model, name)
+    # The lengths may be varied too, so a row with every axis may have another shape.
+    if (
+        whole
+        and name not in model.states
+        and (len(shape) != len(whole) or broadcasts(shape, whole))
     ):
-        return broadcast_rows(column, present.shape)
+        check_fit(f"Each row of vary[{name!r}] has", shape, name, whole, axes)
+        return broadcast_rows(column, whole)
     return column
