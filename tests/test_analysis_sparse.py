@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.optimize import brentq
 
 import pymal as pm
-from pymal.analysis import factors, matrices
+from pymal.analysis import adjoint, factors, matrices
 from pymal.analysis.steady import neighbours
 from pymal.analysis.steady.invasion import balance_near, lasts
 from pymal.analysis.steady.uninfected import uninfected_at_rest
@@ -141,6 +141,16 @@ class Closed(pm.Model):
         new = pm.infection(self.beta * s.S * (s.I.sum() - s.I) / self.N.sum())
         ripe = pm.delayed(new, 5)
         return {"S": 0.1 * s.I - new, "E": new - ripe, "I": ripe - 0.1 * s.I}
+
+
+def test_sensitivity_to_each_population_does_not_analyse_the_model_again(monkeypatch):
+    monkeypatch.setattr(adjoint, "bind", None)
+    N = RANDOM.uniform(1, 5, 8)
+    shares = N / N.sum()
+    # The next-generation matrix is similar to this one.
+    _, vectors = np.linalg.eigh(np.sqrt(np.outer(shares, shares)) * (1 - np.eye(8)))
+    indices = pm.sensitivity(Closed(N=N), per="cycle")
+    assert indices["N"] == pytest.approx(vectors[:, -1] ** 2 - shares, abs=1e-9)
 
 
 def test_a_total_in_each_group_and_a_sum_over_all(monkeypatch):

@@ -18,7 +18,13 @@ from pymal.analysis.matrices import Matrix, Sparse, plus_diagonal
 from pymal.analysis.steady.conservation import conserved
 from pymal.analysis.steady.invasion import balance_near
 from pymal.analysis.steady.solving import Balance, isolated
-from pymal.analysis.steady.uninfected import Uninfected, before_infection, bind, stated_state
+from pymal.analysis.steady.uninfected import (
+    Uninfected,
+    before_infection,
+    bind,
+    stated,
+    stated_state,
+)
 from pymal.analysis.vanishing import TRACE
 from pymal.caching import kept
 from pymal.errors import AnalysisError, InputError
@@ -161,8 +167,7 @@ def _through_disease_free(found: Uninfected, gradient: Floats) -> Changes:
         return _rates(drift, state, _multipliers(balance, state, gradient)).changes()
 
     def weighted(model: Model) -> float:
-        changed, named = bind(model)
-        return float(gradient @ stated_state(changed, named or {}))
+        return float(gradient @ stated_state(drift, stated(model) or {}, model=model))
 
     return differenced(weighted, drift.model)
 

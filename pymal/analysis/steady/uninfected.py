@@ -67,9 +67,11 @@ def bind(model: Model) -> tuple[Drift, dict[str, Any] | None]:
     return drift_for(model, named or {}), named
 
 
-def stated_state(drift: Drift, named: Mapping[str, Any], time: float = 0.0) -> Floats:
-    """The flat vector of a state that `stated` gave."""
-    values = valuation(drift.model, time=time)
+def stated_state(
+    drift: Drift, named: Mapping[str, Any], time: float = 0.0, model: Model | None = None
+) -> Floats:
+    """The flat vector of a state that `stated` gave, for `model` if it is not the drift's own."""
+    values = valuation(drift.model if model is None else model, time=time)
     numbers = {
         name: np.reshape(values([value.node])[0], value.shape)
         if isinstance(value, Symbol)
