@@ -289,3 +289,9 @@ def test_a_sparse_matrix_is_not_taken_for_a_dense_one(rate):
     model = model_of(lambda p, t, s: {"x": rate(p.A, s.x)}, A=sparse.eye(2))
     with pytest.raises(pm.ModelError, match=r"sparse matrix.*@"):
         pm.simulate(model, 1, {"x": [1, 1]}, dt=1)
+
+
+def test_a_sparse_diagonal_of_parameters_is_refused_with_the_remedy():
+    model = model_of(lambda p, t, s: {"x": sparse.diags(p.v) @ s.x}, v=np.ones(3))
+    with pytest.raises(pm.ModelError, match=r"scipy.sparse.*`v \* x`"):
+        pm.simulate(model, 1, {"x": np.ones(3)}, dt=0.1)

@@ -268,11 +268,16 @@ def explaining_errors(where: str) -> Iterator[None]:
     except ValueError as error:
         _refuse_varying_operand(error)
         frames = traceback.walk_tb(error.__traceback__)
-        modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
+        modules = [frame.f_globals.get("__name__", "") for frame, _ in frames]
         if isinstance(error, ModelError) and any(m.startswith("scipy.stats") for m in modules):
             raise ModelError(
                 f"{where} gives a state or parameter to scipy.stats, which needs numbers. For a "
                 "delay, use a family of pm.delays, or make the whole distribution a parameter."
+            ) from error
+        if not isinstance(error, ModelError) and any(m.startswith("scipy.sparse") for m in modules):
+            raise ModelError(
+                f"{where} fails in scipy.sparse. If it builds a matrix from states or parameters, "
+                f"write `v * x` for `sparse.diags(v) @ x`, or use a dense one. SciPy says: {error}"
             ) from error
         if "object arrays are not supported" in str(error):
             raise _array_of_objects(where) from error
