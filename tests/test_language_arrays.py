@@ -278,3 +278,28 @@ def test_a_matrix_product_has_the_identity_of_its_sums():
 
     assert identity(np.matmul) == identity(lambda m, x: sum(m[:, j] * x[j] for j in range(40)))
     assert identity(np.matmul) != identity(lambda m, x: x @ m)
+
+
+def test_an_assignment_reaches_an_array_through_ravel_but_not_flatten():
+    def outputs(p, t, s):
+        table = np.outer(s.x, s.x)
+        table.ravel()[::3] = 0
+        table.flatten()[1] = 100
+        return {"table": table, "spread": table.var(axis=0, ddof=1)}
+
+    run = pm.simulate(model_of(lambda p, t, s: {"x": 0}, outputs=outputs), 1, {"x": [2, 3]}, dt=1)
+    assert_allclose(run["table"][..., 0], [[0, 6], [6, 0]])
+    assert_allclose(run["spread"][..., 0], [18, 18])
+
+
+@pytest.mark.parametrize(
+    "derived", [lambda x: np.diag(np.outer(x, [1, 1])), lambda x: np.broadcast_to(x, 2)]
+)
+def test_what_numpy_makes_read_only_is_a_copy(derived):
+    def outputs(p, t, s):
+        copy = derived(s.x)
+        copy[:1][0] = 10
+        return {"both": copy + s.x}
+
+    run = pm.simulate(model_of(lambda p, t, s: {"x": 0}, outputs=outputs), 1, {"x": [2, 3]}, dt=1)
+    assert_allclose(run["both"][:, 0], [12, 6])

@@ -70,6 +70,8 @@ class _Store:
         if not isinstance(picks, np.ndarray):
             return Symbol(self.picked(picks))
         check_size(picks.size)
+        if not picks.flags.writeable:  # np.diag and np.broadcast_to give copies, to assign to
+            picks = picks.copy()
         symbol = Symbol(graph.EMPTY, picks.shape)
         symbol._view, symbol._read_at = (self, picks), 0
         return symbol
@@ -329,6 +331,9 @@ class Symbol(NDArrayOperatorsMixin):
         ones = as_symbol(np.ones(self.shape, dtype=bool))
         return operate("divide", total, ones.sum(axis, dtype, out, keepdims, where=where))
 
+    def var(self, *arguments: Any, **options: Any) -> Any:
+        return self.__array_function__(np.var, (), (self, *arguments), options)
+
     def _accumulate(self, op: str, axis: int | None) -> "Symbol":
         terms: Any = self.ravel() if axis is None else self
         terms = np.moveaxis(terms, axis or 0, 0)
@@ -356,9 +361,10 @@ class Symbol(NDArrayOperatorsMixin):
         return Symbol(self.node, self.shape) if self._view is None else self._moved(np.copy)
 
     def ravel(self, order: Any = "C") -> "Symbol":
-        return self._moved(lambda picks: picks.flatten(order))
+        return self._moved(lambda picks: picks.ravel(order))
 
-    flatten = ravel
+    def flatten(self, order: Any = "C") -> "Symbol":
+        return self._moved(lambda picks: picks.flatten(order))
 
     def reshape(self, *shape: Any, order: Any = "C") -> "Symbol":
         return self._moved(lambda picks: picks.reshape(*shape, order=order))
