@@ -295,3 +295,9 @@ def test_a_sparse_diagonal_of_parameters_is_refused_with_the_remedy():
     model = model_of(lambda p, t, s: {"x": sparse.diags(p.v) @ s.x}, v=np.ones(3))
     with pytest.raises(pm.ModelError, match=r"scipy.sparse.*`v \* x`"):
         pm.simulate(model, 1, {"x": np.ones(3)}, dt=0.1)
+
+
+def test_an_entry_of_a_sparse_matrix_is_refused_with_a_name_that_works():
+    with pytest.raises(pm.InputError, match=r"Name contact.data\[0\]\."):
+        Patches().replace(**{"contact[0, 1]": 0.5})
+    assert Patches().replace(**{"contact.data[0]": 0.5}).contact.data[0] == 0.5

@@ -165,7 +165,10 @@ def narrowed(address: Address, whole: Any) -> tuple[Address, Any]:
         return address, whole
     if not isinstance(whole, float | np.ndarray):
         arrays = [
-            entry_name(f"{address.path}.{name}", address.entry)
+            entry_name(
+                f"{address.path}.{name}",
+                address.entry if len(address.entry) == value.ndim else [0] * value.ndim,
+            )
             for name, value in children(whole).items()
             if isinstance(value, np.ndarray)
         ]
