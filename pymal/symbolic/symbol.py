@@ -70,8 +70,6 @@ class _Store:
         if not isinstance(picks, np.ndarray):
             return Symbol(self.picked(picks))
         check_size(picks.size)
-        if not picks.flags.writeable:  # np.diag and np.broadcast_to give copies, to assign to
-            picks = picks.copy()
         symbol = Symbol(graph.EMPTY, picks.shape)
         symbol._view, symbol._read_at = (self, picks), 0
         return symbol
@@ -444,7 +442,9 @@ def _rearranged(function: Any, args: tuple[Any, ...], options: dict[str, Any]) -
     )
     if isinstance(result, list | tuple):
         return type(result)(map(store.symbol, result))
-    return store.symbol(result)
+    symbol = store.symbol(result)
+    # NumPy's views of these are read-only, but equations may assign to them.
+    return symbol.copy() if name in ("broadcast_to", "diag", "diagonal") else symbol
 
 
 def _on_numbers(
