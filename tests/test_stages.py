@@ -10,6 +10,7 @@ import pymal as pm
 from pymal import delayed, infection
 from pymal.delays import Empirical, Gamma, LogNormal, Mixture, Uniform
 from pymal.delays.inside import Inside
+from pymal.language import stages
 
 
 class Timed(pm.Model):
@@ -430,3 +431,20 @@ def test_strains_with_timed_stages_exchange_stability():
 
     diagram = pm.bifurcation(model_of(equations, "A B", "A B", b=0.2), "b", (0.2, 0.41), points=9)
     assert diagram.branch_points == pytest.approx([0.3])
+
+
+def test_an_equation_that_feeds_many_is_multiplied_out_once(monkeypatch):
+    class Drifting(pm.Model):
+        states = infected = ("y",)
+        moves: pm.Vector = np.full((30, 30), 0.01)
+
+        def sizes(self):
+            return {"y": 30}
+
+        def equations(self, t, s):
+            return {"y": pm.delayed(pm.infection(0.4 * s.y), 2) + self.moves @ s.y - 0.5 * s.y}
+
+    calls, summands = [], stages.summands
+    monkeypatch.setattr(stages, "summands", lambda whole: calls.append(whole) or summands(whole))
+    assert pm.r0(Drifting()) == pytest.approx(0.4 / (0.5 - 0.3))
+    assert 0 < len(calls) <= 3 * 30

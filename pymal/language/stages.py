@@ -11,7 +11,7 @@ is then tried on numbers, so that it does not matter how either is spelt.
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -190,8 +190,11 @@ def _of_uninfected(system: System) -> list[Stage]:
 
 def _of_states(system: System, indices: Sequence[int], suspects: Sequence[int] = ()) -> list[Stage]:
     if not system.shaped:
+        parts_of = cache(_parts)  # under dense mixing, the same few states feed all the others
         return [
-            s for i in indices for s in _readings(graph.state(i), lambda x: system.drift[x.index])
+            stage
+            for i in indices
+            for stage in _readings(graph.state(i), lambda x: system.drift[x.index], parts_of)
         ]
 
     def rate_of(state: StateEntry) -> Node:
@@ -260,17 +263,25 @@ def _spread(indices: list[int]) -> list[int]:
     return indices[:: len(indices) // (_MOST_READ_SINGLY + 1) + 1]
 
 
-def _readings(own: Node, rate_of: Callable[[StateEntry], Node]) -> Iterator[Stage]:
+def _parts(rate: Node) -> list[Summand]:
+    return summands(Summand(1, ONE, rate))
+
+
+def _readings(
+    own: Node,
+    rate_of: Callable[[StateEntry], Node],
+    parts_of: Callable[[Node], list[Summand]] = _parts,
+) -> Iterator[Stage]:
     """The state as a stage by itself, and then as the rest of one that began in other states."""
     assert graph.is_state(own)
     if not (rate := rate_of(own)).depends & graph.ON_PAST:
         return
-    parts = summands(Summand(1, ONE, rate))
+    parts = parts_of(rate)
     yield from _with_each_loss(own, [], parts)
     gains = (part.amount for part in parts if part.sign > 0 and not part.marked)
     earlier = list(filter(graph.is_state, gains))[:_FEW_SUMMANDS]
     feeders: dict[Node, list[Summand]] = {
-        state: summands(Summand(1, ONE, rate))
+        state: parts_of(rate)
         for state in earlier
         if state is not own
         and state.size == own.size
