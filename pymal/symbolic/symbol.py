@@ -329,6 +329,9 @@ class Symbol(NDArrayOperatorsMixin):
         ones = as_symbol(np.ones(self.shape, dtype=bool))
         return operate("divide", total, ones.sum(axis, dtype, out, keepdims, where=where))
 
+    def var(self, *arguments: Any, **options: Any) -> Any:
+        return self.__array_function__(np.var, (), (self, *arguments), options)
+
     def _accumulate(self, op: str, axis: int | None) -> "Symbol":
         terms: Any = self.ravel() if axis is None else self
         terms = np.moveaxis(terms, axis or 0, 0)
@@ -356,9 +359,10 @@ class Symbol(NDArrayOperatorsMixin):
         return Symbol(self.node, self.shape) if self._view is None else self._moved(np.copy)
 
     def ravel(self, order: Any = "C") -> "Symbol":
-        return self._moved(lambda picks: picks.flatten(order))
+        return self._moved(lambda picks: picks.ravel(order))
 
-    flatten = ravel
+    def flatten(self, order: Any = "C") -> "Symbol":
+        return self._moved(lambda picks: picks.flatten(order))
 
     def reshape(self, *shape: Any, order: Any = "C") -> "Symbol":
         return self._moved(lambda picks: picks.reshape(*shape, order=order))
@@ -438,7 +442,9 @@ def _rearranged(function: Any, args: tuple[Any, ...], options: dict[str, Any]) -
     )
     if isinstance(result, list | tuple):
         return type(result)(map(store.symbol, result))
-    return store.symbol(result)
+    symbol = store.symbol(result)
+    # NumPy's views of these are read-only, but equations may assign to them.
+    return symbol.copy() if name in ("broadcast_to", "diag", "diagonal") else symbol
 
 
 def _on_numbers(
