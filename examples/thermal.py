@@ -40,12 +40,12 @@ def r0_pair(mean: float, swing: float) -> tuple[float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("directory", type=Path, help="where the figure goes")
-    parser.add_argument("--points", type=int, default=15, help="mean temperatures in the grid")
+    parser.add_argument("--points", type=int, default=17, help="mean temperatures in the grid")
     arguments = parser.parse_args()
     arguments.directory.mkdir(parents=True, exist_ok=True)
 
-    means = np.linspace(18, 32, arguments.points)
-    swings = np.linspace(0, 8, arguments.points // 2 + 1)
+    means = np.linspace(16, 32, arguments.points)
+    swings = np.linspace(0, 8, arguments.points // 3 + 2)
     true, constant = np.transpose([[r0_pair(mean, swing) for swing in swings] for mean in means])
     print(f"R0 per cycle is at most {true.max():.2f}.")
     missed = (true > 1) & (constant < 1)

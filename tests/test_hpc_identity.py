@@ -124,6 +124,7 @@ RELEASED = {
     "RossMacdonald": ("cf174a81728a1b6c", "e3b0c44298fc1c14"),
     "TemporaryImmunity": ("253366a91527df4e", "36e9b70dc057a42f"),
     "TemporaryImmunityCounts": ("e824a79903ac6686", "e3b0c44298fc1c14"),
+    "ThermalRossMacdonald": ("9220457d564fbcb5", "e3b0c44298fc1c14"),
     "VectorHostSEIRS": ("5361d6eeba490079", "49346c32fff3bf0d"),
     "Vigilant": ("3f2fc8a3ff68053e", "e3b0c44298fc1c14"),
 }

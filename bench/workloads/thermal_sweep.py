@@ -1,5 +1,6 @@
 """ThermalRossMacdonald in 4,096 climates: ten years, 11 outputs, each at its cheapest step."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 
@@ -57,6 +58,8 @@ def cheapest(solve: Callable[..., np.ndarray], exact: np.ndarray, tolerance: flo
 
 
 def run() -> Outcome:
+    # The search starts from steps that are too long. pymal still pays for its check.
+    warnings.simplefilter("ignore", pm.StepSizeWarning)
     exact, comparisons, notes = reference(), [], []
     for tolerance in TOLERANCES:
         dt = cheapest(partial(ours, "native"), exact, tolerance)
