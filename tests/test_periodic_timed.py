@@ -271,6 +271,18 @@ def test_where_nothing_ever_ripens_r0_is_0_and_the_waiting_only_die():
     assert pm.r0(Parasites(T=pm.forcing.Seasonal(13.0, 0.05)), "cycle") == 0
 
 
+def test_a_wait_that_leads_nowhere_bounds_the_extinction_rate():
+    class Ward(Latent):
+        def transitions(self, t, state):
+            return [
+                transition(None, "I", inflow=pm.infection(0.01 * state.I)),
+                transition("I", "E", rate=0.2),
+                transition("E", None, after=pm.delays.Gamma(mean=50.0, sd=50.0), speed=contact(t)),
+            ]
+
+    assert pm.extinction_rate(Ward()).value == pytest.approx(1 / 50)
+
+
 def test_a_table_of_daily_temperatures():
     days = np.arange(365.0)
     degrees = 3.5 + 9 * np.sin(TURN * days) + np.random.default_rng(1).normal(0, 1, 365)

@@ -32,6 +32,7 @@ from pymal.analysis.periodic.timed import Seasonal, Wait, follows_states, season
 from pymal.analysis.periodic.varied import Varied, on_mesh
 from pymal.analysis.progress import advance
 from pymal.analysis.steady.uninfected import require_closed
+from pymal.delays.inside import Inside
 from pymal.errors import AnalysisError, LimitError, warn
 from pymal.parameters.fields import Floats
 
@@ -189,7 +190,11 @@ class Periodic:
                 "Floquet exponent is found only where they do not. Use pm.lyapunov_exponent."
             )
         start = guess or 0.0
-        return _largest([_block_exponent(b, start, self._hints[k]) for k, b in enumerate(blocks)])
+        found = [_block_exponent(b, start, self._hints[k]) for k, b in enumerate(blocks)]
+        if isinstance(self.drift, Seasonal) and self.drift.traced.system.timed:
+            # A timed state that leads nowhere still empties no faster than its wait's tail.
+            found += [t.edge for t in system.transits if isinstance(t.delay, Inside)]
+        return _largest(found)
 
     def _refined(self, quantity: Quantity, name: str, floor: float) -> Estimate:
         goal = 1e-7 if len(self.season.breaks) else 1e-9
