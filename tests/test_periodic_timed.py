@@ -503,3 +503,43 @@ def test_a_periodic_lag(model):
 def test_a_lag_beyond_the_longest_is_refused():
     with pytest.raises(pm.InputError, match=r"lag of a look-up is 2.* at t = .*longest = 25"):
         pm.r0(Looking(longest=25.0))
+
+
+@pytest.mark.heavy
+def test_eggs_crowded_larvae_and_pupae_in_series():
+    class Life(pm.Model):
+        states = ("G", "L", "P", "Sm", "Em", "Im", "Ih")
+        infected = ("Em", "Im", "Ih")
+
+        def transitions(self, t, state):
+            def ripens(source, target, mean):
+                wait = pm.delays.Gamma(mean=mean, sd=mean / 2**0.5)
+                return transition(source, target, after=wait, speed=warmth(t, 6.0))
+
+            return [
+                transition(None, "G", inflow=5 * (state.Sm + state.Em + state.Im)),
+                ripens("G", "L", 20.0),
+                ripens("L", "P", 80.0),
+                ripens("P", {"Sm": 0.5, None: 0.5}, 20.0),
+                transition(("G", "P", "Ih"), None, rate=0.02),
+                transition("L", None, rate=0.02 + 1e-4 * state.L),
+                transition(("Sm", "Em", "Im"), None, rate=0.1),
+                transition("Sm", "Em", rate=pm.infection(0.1 * state.Ih)),
+                ripens("Em", "Im", 100.0),
+                transition(None, "Ih", inflow=pm.infection(1e-3 * state.Im)),
+            ]
+
+    def rates(t, x):
+        speed, crowded = warmth(t, 6.0), 0.02 + 1e-4 * (x[2] + x[3])
+        exits = np.r_[speed / np.repeat([10, 40, 10], 2), 0.1]
+        life = chain(exits, np.r_[0.02, 0.02, crowded, crowded, 0.02, 0.02, 0])
+        life[6, 5], life[0, 6] = speed / 20, 5
+        infection = chain([speed / 50, speed / 50, 0, 0.02], np.r_[0.1, 0.1, 0.1, 0])
+        infection[3, 2], infection[0, 3] = 1e-3, 0.1 * x[6]
+        return np.r_[life @ x[:7], (infection @ x[7:].reshape(4, 4)).ravel()]
+
+    end = np.full(7, 100.0)
+    for _ in range(4):
+        end = flow_of_a_year(rates, np.r_[end[:7], np.eye(4).ravel()], 6.0)
+    growth = np.log(np.abs(np.linalg.eigvals(end[7:].reshape(4, 4))).max()) / YEAR
+    assert -pm.extinction_rate(Life()).value == pytest.approx(growth, rel=1e-7)

@@ -183,10 +183,14 @@ def periodic_states(equations: Sampled, start: Floats, free: Mask, given: bool) 
                 step += _topped_up(system, solve, totals, sizes_given - (now + step) @ mesh.weights)
             mean = (now + step) @ mesh.weights
             modest = np.abs(step).max(axis=1) < 30 * np.abs(now).max(axis=1)
-            positive = (mean > 0) & ((now + step).min(axis=1) > -0.1 * mean)
+            positive = (mean > 0) & (timed.any() | ((now + step).min(axis=1) > -0.1 * mean))
             if (modest & positive)[watched].all():
                 break
             shift *= 3
+        if timed.any():
+            # A survival is exponential in the crowding, so a long step overshoots it below 0.
+            far = watched & (np.abs(step).max(axis=1) > 0.03 * np.abs(now).max(axis=1))
+            step[far] = np.maximum(step[far], -0.9 * np.maximum(now[far], 0))
         sizes = np.abs(now + step).max(axis=1)
         peak = np.maximum(peak, sizes)
         states[free] = np.where((sizes < 1e-14 * peak)[:, None], 0.0, now + step)

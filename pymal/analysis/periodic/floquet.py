@@ -269,7 +269,7 @@ def _without_hopeless_waits(system: Cyclic) -> Cyclic:
         for k, wait in enumerate(system.transits)
         if isinstance(wait, Varying)
         and wait.mortality + least > 0
-        and wait.transform(least) < _NEGLIGIBLE**2 * np.exp(-np.ptp(system.swings[k]))
+        and wait.transform(least) < _NEGLIGIBLE**2 * np.exp(-wait.mortality * system.mesh.period)
     ]
     if not hopeless:
         return system

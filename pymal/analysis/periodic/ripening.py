@@ -14,7 +14,6 @@ from numpy.polynomial import legendre
 from pymal.analysis.evaluator import Indices
 from pymal.analysis.linear import Mask
 from pymal.analysis.periodic.densities import coarsened
-from pymal.analysis.periodic.lags import surviving
 from pymal.analysis.periodic.mesh import require_room
 from pymal.analysis.periodic.pace import Pace
 from pymal.delays import Distribution
@@ -46,16 +45,16 @@ class Ripening:
         later = waits >= least
         self._atoms, self._instant = (waits[later], masses[later]), masses[~later].sum()
 
-    def matrix(self, decay: float, derivative: int) -> Any:
-        """With losses at the mean rate `decay` on the way, or the derivative by that."""
+    def matrix(self, decay: float, derivative: int, swings: Floats) -> Any:
+        """With losses of the mean rate `decay` and these `swings`, or the slope by `decay`."""
         from scipy import sparse
 
         size, instant = self.pace.mesh.size, 0.0 if derivative else self._instant
         found = instant * sparse.identity(size, format="csr")
         if len(self._atoms[0]):
-            found += self._cohorts.matrix(decay, derivative)
+            found += self._cohorts.matrix(decay, derivative, swings)
         if len(self._panels.low):
-            found += self._spread(decay).matrix(decay, derivative)
+            found += self._spread(decay).matrix(decay, derivative, swings)
         return found
 
     @cached_property
@@ -79,13 +78,35 @@ class Ripening:
         fixed = waits[(masses > 0.02) & (waits > 0), None]
         rows = [pace.speed, *(times - pace.reaching(pace.at(times) - fixed))]
         if masses.sum() < 1 - 1e-12:
-            matrix, inflow = self.matrix(decay, 0), np.ones(len(times))
+            matrix, inflow = self.matrix(decay, 0, np.zeros(len(times))), np.ones(len(times))
             for _ in range(_GENERATIONS):
                 rows.append(passed := matrix @ inflow)
                 # Those who have finished add up in a state, which makes the next inflow.
                 gathered = pace.mesh.swing(passed / (passed @ pace.mesh.weights or 1.0))
                 inflow = 1 + gathered / max(np.ptp(gathered), pace.mesh.period / 100)
         return rows
+
+
+def _surviving(
+    lags: Floats, weights: Floats, decay: float, derivative: int, excess: Floats
+) -> Floats:
+    """The swing's `excess` is taken within the sum, since its exponential may be very steep."""
+    with np.errstate(all="ignore"):
+        found: Floats = weights * (-lags) ** derivative * np.exp(-decay * lags - excess)
+    return found
+
+
+class Mortal:
+    """A `ripening` whose mortality has these `swings` about its mean."""
+
+    def __init__(self, ripening: Ripening, swings: Floats) -> None:
+        self.ripening, self._swings = ripening, swings
+
+    def matrix(self, decay: float, derivative: int) -> Any:
+        return self.ripening.matrix(decay, derivative, self._swings)
+
+    def response(self, decay: float) -> list[Floats]:
+        return self.ripening.response(decay)
 
 
 def _gauss(low: Floats, high: Floats, count: int) -> tuple[Floats, Floats]:
@@ -120,10 +141,14 @@ class _Cohorts:
         self._trials = mesh.basis(there.T)
         self._now, self._then = now % len(mesh.widths), then % len(mesh.widths)
         sizes = mesh.period * mesh.weights.reshape(-1, mesh.order)[self._now]
-        self._tests = mesh.basis(mesh.place(now, exits).T).transpose(0, 2, 1) / sizes[..., None]
+        self._at_exits = mesh.basis(mesh.place(now, exits).T)
+        self._tests = self._at_exits.transpose(0, 2, 1) / sizes[..., None]
 
-    def matrix(self, decay: float, derivative: int) -> Any:
-        mesh, weights = self._mesh, surviving(self._lags, self._weights, decay, derivative)
+    def matrix(self, decay: float, derivative: int, swings: Floats) -> Any:
+        mesh, swings = self._mesh, swings.reshape(-1, self._mesh.order)
+        excess = np.einsum("pqj,pj->qp", self._at_exits, swings[self._now])
+        excess -= np.einsum("pqj,pj->qp", self._trials, swings[self._then])
+        weights = _surviving(self._lags, self._weights, decay, derivative, excess)
         blocks = (self._tests * weights.T[:, None]) @ self._trials
         rows = self._now[:, None] * mesh.order + np.arange(mesh.order)
         return mesh.reading(rows.ravel(), self._then.repeat(mesh.order), blocks)
@@ -171,11 +196,14 @@ class _Spread:
         *self._of_parts, there = rule(~self._whole, mesh.order + 3)
         self._trials = mesh.basis(there)
 
-    def matrix(self, decay: float, derivative: int) -> Any:
-        whole, parts = (
-            surviving(lags, weights, decay, derivative)
-            for lags, weights in (self._of_whole, self._of_parts)
+    def matrix(self, decay: float, derivative: int, swings: Floats) -> Any:
+        now, then = swings[self._rows], swings.reshape(-1, self._mesh.order)[self._then]
+        own, cut = self._whole, ~self._whole
+        whole = _surviving(
+            self._of_whole[0], self._of_whole[1], decay, derivative, now[own] - then[own].T
         )
+        excess = now[cut] - np.einsum("qpj,pj->qp", self._trials, then[cut])
+        parts = _surviving(self._of_parts[0], self._of_parts[1], decay, derivative, excess)
         entries = np.empty((len(self._rows), self._mesh.order))
         entries[self._whole] = whole.T
         entries[~self._whole] = np.einsum("qp,qpj->pj", parts, self._trials)
@@ -183,13 +211,13 @@ class _Spread:
 
 
 class Crowding:
-    """How a change in the mortality moves a term, with this `inflow` and these `swings`.
+    """How a change in the mortality moves a term of this `law`, mean mortality and `inflow`.
 
-    `losses` is the mean mortality. The change's own mean and swing act as those do.
+    The change's own mean and swing act as those of the mortality do.
     """
 
-    def __init__(self, ripening: Ripening, losses: float, swings: Floats, inflow: Floats) -> None:
-        self._ripening, self._losses, self._swings, self._inflow = ripening, losses, swings, inflow
+    def __init__(self, law: Mortal, losses: float, inflow: Floats) -> None:
+        self._law, self._losses, self._inflow = law, losses, inflow
 
     def matrix(self, decay: float, derivative: int) -> Any:
         return self._matrix * (0.0 if derivative else 1.0)
@@ -198,10 +226,9 @@ class Crowding:
     def _matrix(self) -> Any:
         from scipy import sparse
 
-        mesh, factors = self._ripening.pace.mesh, np.exp(self._swings)
+        mesh, inflow = self._law.ripening.pace.mesh, sparse.diags(self._inflow)
         require_room(4 * mesh.size**2)
-        before, after = sparse.diags(factors * self._inflow), sparse.diags(1 / factors)
-        passed, slope = (after @ self._ripening.matrix(self._losses, k) @ before for k in (0, 1))
+        passed, slope = (self._law.matrix(self._losses, k) @ inflow for k in (0, 1))
         swing, ones = mesh.swing(np.eye(mesh.size)).T, np.ones(mesh.size)
         found = passed @ swing - (passed @ ones)[:, None] * swing
         found += np.outer(slope @ ones, mesh.weights)

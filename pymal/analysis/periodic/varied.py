@@ -11,7 +11,7 @@ from pymal.analysis.periodic.lags import Varying
 from pymal.analysis.periodic.look_ups import LookUp
 from pymal.analysis.periodic.mesh import Mesh
 from pymal.analysis.periodic.pace import Pace
-from pymal.analysis.periodic.ripening import Crowding, Ripening
+from pymal.analysis.periodic.ripening import Crowding, Mortal, Ripening
 from pymal.analysis.periodic.season import sampled
 from pymal.analysis.periodic.timed import Look, Wait, follows_states, probe, varied_terms
 from pymal.delays import Constant, Distribution
@@ -41,6 +41,7 @@ class Varied(Sampled):
         self._expressions = np.zeros_like(self.swings)
         self._known: dict[Node, Floats] = {}
         self._ripenings: dict[tuple[Node, Distribution], tuple[Ripening, Distribution]] = {}
+        self._laws: dict[tuple[Ripening, Node], Mortal] = {}
         self._look_ups: dict[Node, LookUp] = {}
         self._settling = True
 
@@ -82,20 +83,20 @@ class Varied(Sampled):
                     f"{self.drift.title}: the speed of {role.title} is never above 0 without "
                     "infection, so the periodic analysis cannot follow that wait. Simulate it."
                 )
-            law = wait.delay if isinstance(wait, Inside) else wait
-            mean = law.scaled(mesh.period / pace.total)
+            whole = wait.delay if isinstance(wait, Inside) else wait
+            mean = whole.scaled(mesh.period / pace.total)
             self._ripenings[role.speed, wait] = (
                 Ripening(pace, wait),
                 Inside(mean) if isinstance(wait, Inside) else mean,
             )
         ripening, typical = self._ripenings[role.speed, wait]
         mortality = self._read(role.mortality)
-        losses, self.swings[term] = float(mortality @ mesh.weights), mesh.swing(mortality)
-        self.transits[term] = Varying(typical, losses, typical.abscissa >= 0, ripening)
+        losses, law = float(mortality @ mesh.weights), Mortal(ripening, mesh.swing(mortality))
+        if not follows_states(role.mortality):
+            law = self._laws.setdefault((ripening, role.mortality), law)
+        self.transits[term] = Varying(typical, losses, typical.abscissa >= 0, law)
         if role.crowding is not None:
-            change = Crowding(
-                ripening, losses, self.swings[term].copy(), self._expressions[term].copy()
-            )
+            change = Crowding(law, losses, self._expressions[term].copy())
             k = self._number[role.crowding]
             self.transits[k] = Varying(self._stand_ins[k].delay, 0.0, False, change)
 
@@ -151,9 +152,7 @@ class Varied(Sampled):
                 found.setdefault((node, wait.delay), transit)
             else:
                 found[node, wait] = transit
-        laws = [
-            (t.law, t.mortality) for t in found.values() if isinstance(t.law, Ripening | LookUp)
-        ]
+        laws = [(t.law, t.mortality) for t in found.values() if isinstance(t.law, Mortal | LookUp)]
         return np.array([row for law, decay in laws for row in law.response(decay)])
 
     def cyclic(self, derivatives: Floats) -> Cyclic:
