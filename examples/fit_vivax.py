@@ -28,7 +28,7 @@ import pymal as pm
 SHORT_INCUBATION = stats.gamma(22.8197, scale=1.11405)
 LONG_INCUBATION = stats.lognorm(0.140988, scale=math.exp(5.78509))
 HISTORY = {"I": 0.0, "M": 0.0}
-DT = 1.0
+DT = 0.5
 SPIN_UP_YEARS = 10
 LONGEST_TEMPERATURE_GAP = 7
 

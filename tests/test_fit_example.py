@@ -27,7 +27,7 @@ def test_it_recovers_a_synthetic_epidemic(example, tmp_path):
     degrees = pd.Series(seasons + generator.normal(0, 2, len(days)), index=days, name="temp")
     truth = example.Vivax(temperature=example.temperature_table(degrees, days[0]), dormant=0.5)
     edges = np.arange(5, len(days), 7)  # Sundays
-    mean = pm.count_flow(truth, "cases", edges, example.HISTORY, dt=1, t0=-3650).values
+    mean = pm.count_flow(truth, "cases", edges, example.HISTORY, dt=example.DT, t0=-3650).values
     counts = generator.negative_binomial(50, 50 / (50 + mean))
     files = [tmp_path / "cases.csv", tmp_path / "temperature.csv"]
     pd.Series(counts, index=days[edges[:-1] + 3], name="N").to_csv(files[0], index_label="date")
