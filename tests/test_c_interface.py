@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from support.cases import HISTORY
+from support.waits import CYCLE, Cycle
 
 import pymal as pm
 
@@ -37,6 +38,11 @@ def test_an_outside_module_gets_the_bits_of_simulate(tmp_path, monkeypatch):
     solution = pm.simulate(model, (10, 200), history, t_eval=200, **run)
     assert time == 200
     np.testing.assert_array_equal(states.T, [solution[name].ravel() for name in model.states])
+
+    run = {"dt": 0.5, "initial": {"egg": 0.6}, "vary": {"hatching": np.linspace(0, 30, 35)}}
+    _, states = outside.final_states(pm.stepper(Cycle(), 400, CYCLE, **run))
+    solution = pm.simulate(Cycle(), 400, CYCLE, t_eval=400, **run)
+    np.testing.assert_array_equal(states.T, [solution[name].ravel() for name in Cycle.states])
 
     answers = outside.misuse(pm.stepper(model, 10, HISTORY, dt=0.5, paths=5))
     np.testing.assert_array_equal(answers, [-1, np.nan, 0, 0, 5, 0, np.nan, np.nan])

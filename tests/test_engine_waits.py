@@ -133,6 +133,14 @@ def test_a_cohort_that_leaves_at_once_has_order_two():
     assert slope(steps, errors) == pytest.approx(2, abs=0.2)
 
 
+def test_a_wait_shorter_than_a_step_keeps_its_length():
+    waits, start = np.linspace(0, 0.5, 11), {"waiting": 0, "done": 0}
+    options = {"initial": {"waiting": 1}, "vary": {"wait": waits}, "t_eval": [4]}
+    run = pm.simulate(Room(arrivals=0.0, swing=0.0, death=0.0), 4, start, dt=0.5, **options)
+    # Misplacing the exit by a tenth of a step would be an error of 1%.
+    assert_allclose(run["done"][:, 0], np.exp(-0.2 * (4 - waits)), rtol=2e-3)
+
+
 @pytest.mark.parametrize(
     ("stages", "method", "order"), [(1, "rk4", 2), (4, "rk4", 3), (4, "euler", 1)]
 )
@@ -308,6 +316,18 @@ def test_a_delayed_term_reads_a_timed_state():
     start = {"S": 495, "I": 0, "R": 0, "seen": 0}
     run = pm.simulate(Watched(), 400, start, initial={"I": 5}, dt=0.125)
     assert run["seen"][-1] == pytest.approx(5 * (500 - 99.898016), rel=1e-7)
+
+
+def test_clipping_leaves_a_sound_run_alone():
+    options = {"initial": {"egg": 0.6}, "dt": 0.5, "t_eval": np.arange(0, 200, 0.7)}
+    plain = pm.simulate(Cycle(), 200, CYCLE, **options)
+    clipped = pm.simulate(Cycle(), 200, CYCLE, on_negative="clip", **options)
+    assert_array_equal(clipped["pupa"], plain["pupa"])
+
+
+def test_a_step_too_long_for_a_timed_state_is_reported():
+    with pytest.raises(pm.SimulationError, match="too large for the model's fastest rate"):
+        pm.simulate(Larvae(), 360, {"L": 0, "A": 0}, initial={"L": 50}, dt=30)
 
 
 def test_a_scipy_law_is_a_wait():

@@ -8,13 +8,20 @@ ctypedef struct trend_t:
     vec gain  # from its start to its mean
     vec rise  # from its start to its end
 
+# Under a constant wait: each lane's oldest cohort, and the masses that have left in this step.
+ctypedef struct heads_t:
+    vec front, back, mass, tilt, due, moment
+
 ctypedef struct books_t:
     vec developed  # since t0
     vec frontier  # the development up to which those due have been released
     vec held  # the state's value that the cohorts account for
     vec entered  # in the latest step
     trend_t speed, mortality
+    vec wait
     # The rest serve one step.
+    vec released  # the frontier at its start
+    heads_t heads
     vec advance, hazard  # its development and its integral of the mortality
     vec due, moment  # those who finish in it, and their development until then, added up
     vec staying  # the others

@@ -4,10 +4,12 @@
 # Under a constant wait, cohorts leave from the front, so a step costs the same however many there
 # are. Under a law they keep their masses, and what is left of each follows from its age.
 
-from libc.math cimport exp, expm1
+from libc.math cimport INFINITY, exp, expm1
 from libc.stdint cimport int64_t
 from libc.string cimport memmove
 
+from malcore._layout.books cimport heads_t
+from malcore._layout.lanes cimport vec, vec_if_above, vec_splat
 from malcore._layout.waits cimport cohort_t, line_t, wait_cell_t, wait_law_t
 
 
@@ -101,45 +103,69 @@ cdef inline void cohort_append(line_t* line, cohort_t cohort) noexcept nogil:
     line.end += 1
 
 
-cdef inline cohort_exit_t cohort_release_constant(
-    line_t* line, double content, double developed, double frontier
-) noexcept nogil:
-    """Take out all who are due by `frontier`.
+cdef inline double* cohort_lanes(vec* x) noexcept nogil:
+    return <double*>x
 
-    With y from -1 to 1 across it, a cohort's density is exp(tilt y) to second order. That is what a
-    steady or exponential inflow leaves under a steady mortality.
-    """
-    cdef double start = developed - line.wait, limit = frontier - line.wait
-    cdef double tie = limit + COHORT_TIE * (frontier - developed), due = 0.0, moment = 0.0
-    cdef double width, x, rest, tilt, bend, gone, gone_moment, left, left_moment
-    cdef cohort_t* cohort = line.cohorts + line.first
-    cdef cohort_t* end = line.cohorts + line.end
-    while cohort < end and cohort.back <= tie:
+
+cdef inline void cohort_release_whole(
+    line_t* line, double start, double limit, heads_t* heads, int k
+) noexcept nogil:
+    """Under a constant wait, take out the cohorts that entered by `limit`, and show the next."""
+    cdef const cohort_t* cohort = line.cohorts + line.first
+    cdef const cohort_t* end = line.cohorts + line.end
+    cdef double due = 0.0, moment = 0.0
+    while cohort < end and cohort.back <= limit:
         due += cohort.mass
         moment += cohort.mass * (cohort_centre(cohort) - start)
         cohort += 1
     line.first = cohort - line.cohorts
-    if cohort == end:
-        moment *= line.scale
+    cohort_lanes(&heads.due)[k], cohort_lanes(&heads.moment)[k] = due, moment
+    if cohort < end:
+        cohort_lanes(&heads.front)[k], cohort_lanes(&heads.back)[k] = cohort.front, cohort.back
+        cohort_lanes(&heads.mass)[k], cohort_lanes(&heads.tilt)[k] = cohort.mass, cohort.tilt
+    else:
+        cohort_lanes(&heads.front)[k] = INFINITY
+
+
+cdef inline void cohort_release_part(heads_t* heads, vec start, vec limit) noexcept nogil:
+    """Take from each head those who entered by `limit`.
+
+    With y from -1 to 1 across it, a cohort's density is exp(tilt y) to second order. That is what a
+    steady or exponential inflow leaves under a steady mortality.
+    """
+    cdef vec front = heads.front, mass = heads.mass, tilt = heads.tilt, width = heads.back - front
+    cdef vec x = (limit - front) / width, rest = 1.0 - x, bend = tilt * tilt * (1.0 / 3.0)
+    cdef vec gone = x * (1.0 - rest * (tilt - bend * (rest - x))), one = vec_splat(1.0)
+    cdef vec gone_moment = x * x * (
+        0.5 + tilt * (x * (2.0 / 3.0) - 0.5) + bend * rest * (0.5 - 1.5 * x)
+    )
+    # Per unit of `rest`, and from the back.
+    cdef vec left = 1.0 + x * (tilt + bend * (x - rest))
+    cdef vec left_moment = 0.5 - tilt * (rest * (2.0 / 3.0) - 0.5) + bend * x * (0.5 - 1.5 * rest)
+    cdef vec moment = heads.moment + mass * (gone * (front - start) + gone_moment * width)
+    cdef vec steeper = 3.0 - 6.0 * left_moment / left
+    steeper = vec_if_above(steeper, one, one, vec_if_above(steeper, -one, steeper, -one))
+    heads.due = vec_if_above(limit, front, heads.due + mass * gone, heads.due)
+    heads.moment = vec_if_above(limit, front, moment, heads.moment)
+    heads.mass = vec_if_above(limit, front, mass * (rest * left), mass)
+    heads.tilt = vec_if_above(limit, front, steeper, tilt)
+    heads.front = vec_if_above(limit, front, limit, front)
+
+
+cdef inline cohort_exit_t cohort_keep_rest(
+    line_t* line, double content, heads_t* heads, int k
+) noexcept nogil:
+    """Put a lane's head back, and give its exit in individuals."""
+    cdef double due = cohort_lanes(&heads.due)[k]
+    cdef double moment = cohort_lanes(&heads.moment)[k] * line.scale
+    cdef cohort_t* head = line.cohorts + line.first
+    if line.first == line.end:
         cohort_clear(line)
         return cohort_exit_t(max(content, 0.0), moment, 0.0)
-    if cohort.front < limit:
-        width, tilt = cohort.back - cohort.front, cohort.tilt
-        x = (limit - cohort.front) / width
-        rest, bend = 1.0 - x, tilt * tilt * (1.0 / 3.0)
-        gone = x * (1.0 - rest * (tilt - bend * (rest - x)))
-        gone_moment = x * x * (
-            0.5 + tilt * (x * (2.0 / 3.0) - 0.5) + bend * rest * (0.5 - 1.5 * x)
-        )
-        # Per unit of `rest`, and from the back.
-        left = 1.0 + x * (tilt + bend * (x - rest))
-        left_moment = 0.5 - tilt * (rest * (2.0 / 3.0) - 0.5) + bend * x * (0.5 - 1.5 * rest)
-        due += cohort.mass * gone
-        moment += cohort.mass * (gone * (cohort.front - start) + gone_moment * width)
-        cohort.front, cohort.mass = limit, cohort.mass * (rest * left)
-        cohort.tilt = cohort_within(3.0 - 6.0 * left_moment / left, -1.0, 1.0)
+    head.front, head.mass = cohort_lanes(&heads.front)[k], cohort_lanes(&heads.mass)[k]
+    head.tilt = cohort_lanes(&heads.tilt)[k]
     line.total -= due
-    due, moment = due * line.scale, moment * line.scale
+    due *= line.scale
     if line.total < line.peak * (1.0 / 1024.0):
         cohort_add_up(line)
     return cohort_exit_t(due, moment, line.total * line.scale)

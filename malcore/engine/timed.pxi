@@ -71,10 +71,6 @@ cdef inline vec timed_variance(vec mean) noexcept nogil:
     return mean * (1.0 - mean) * (1.0 / 3.0)
 
 
-cdef inline double* timed_lanes(vec* x) noexcept nogil:
-    return <double*>x
-
-
 cdef inline books_t* timed_books(const block_t* block, int64_t entry) noexcept nogil:
     return <books_t*>block.timed.books + entry * VECS
 
@@ -106,6 +102,7 @@ cdef void timed_choose_waits(block_t* block) noexcept nogil:
             if line.law:
                 line.wait = line.law.cells[line.law.count - 1].end
                 line.finest = line.law.young * line.law.fineness
+            cohort_lanes(&timed_books(block, entry)[lane // WIDTH].wait)[lane % WIDTH] = line.wait
             cohort_clear(line)
 
 
@@ -120,15 +117,15 @@ cdef void timed_start(block_t* block) noexcept nogil:
     for entry in range(block.plan.size.timed):
         for lane in range(LANES):
             books = timed_books(block, entry) + lane // WIDTH
-            speed = max(timed_lanes(timed_port(block, TIMED_SPEED, entry))[lane], 0.0)
-            mortality = timed_lanes(timed_port(block, TIMED_MORTALITY, entry))[lane]
+            speed = max(cohort_lanes(timed_port(block, TIMED_SPEED, entry))[lane], 0.0)
+            mortality = cohort_lanes(timed_port(block, TIMED_MORTALITY, entry))[lane]
             decay = 0.0 if not mortality > 0.0 else mortality / speed if speed > 0.0 else INFINITY
             books.held = timed_state(block, block.state.now, entry)[lane // WIDTH]
             books.held = timed_at_least(books.held, 0.0)
-            timed_lanes(&books.entered)[lane % WIDTH] = speed * block.plan.grid.dt * (
+            cohort_lanes(&books.entered)[lane % WIDTH] = speed * block.plan.grid.dt * (
                 cohort_fill_steadily(
                     &block.timed.lines[entry * LANES + lane],
-                    timed_lanes(&books.held)[lane % WIDTH], decay,
+                    cohort_lanes(&books.held)[lane % WIDTH], decay,
                 )
             )
 
@@ -147,8 +144,8 @@ cdef void timed_follow_changes(block_t* block) noexcept nogil:
             content = timed_at_least(timed_state(block, block.state.now, entry)[v], 0.0)
             for k in range(WIDTH if mask_any(vec_differs(content, books.held)) else 0):
                 line = &block.timed.lines[entry * LANES + v * WIDTH + k]
-                now, held = timed_lanes(&content)[k], timed_lanes(&books.held)[k]
-                place = timed_lanes(&books.developed)[k]
+                now, held = cohort_lanes(&content)[k], cohort_lanes(&books.held)[k]
+                place = cohort_lanes(&books.developed)[k]
                 if now > held:
                     cohort_append(line, cohort_t(place, place, now - held, 0.0))
                 elif now < held:
@@ -163,41 +160,61 @@ cdef inline vec timed_foresee(vec start, trend_t* trend) noexcept nogil:
 
 
 cdef void timed_find_passage(books_t* books, const line_t* line, int k) noexcept nogil:
-    cdef cohort_passage_t found = cohort_passage(line, timed_lanes(&books.advance)[k])
+    cdef cohort_passage_t found = cohort_passage(line, cohort_lanes(&books.advance)[k])
     if not found.share > 0.0:
         return
     cdef double lead = found.mean / found.share  # from their mean exit to the step's end
-    cdef double passing = found.share * exp(timed_lanes(&books.hazard)[k] * (2.0 * lead - 1.0))
-    timed_lanes(&books.through)[k] = found.share
-    timed_lanes(&books.passing)[k] = passing
-    timed_lanes(&books.lateness)[k] = passing * (0.5 - lead)
-    timed_lanes(&books.stay)[k] = cohort_within(
+    cdef double passing = found.share * exp(cohort_lanes(&books.hazard)[k] * (2.0 * lead - 1.0))
+    cohort_lanes(&books.through)[k] = found.share
+    cohort_lanes(&books.passing)[k] = passing
+    cohort_lanes(&books.lateness)[k] = passing * (0.5 - lead)
+    cohort_lanes(&books.stay)[k] = cohort_within(
         (1.0 - 2.0 * (found.share - found.mean)) / (1.0 - found.share + TIMED_TINY), 0.0, 1.0
     )
 
 
+cdef inline void timed_release_constant(books_t* books, line_t* lines) noexcept nogil:
+    """For all vectors of an entry, in passes, so that none waits for what was just stored."""
+    cdef vec start[VECS]
+    cdef vec limit[VECS]
+    cdef vec tie, end
+    cdef int v, k
+    for v in range(VECS):
+        end = books[v].developed + books[v].advance
+        books[v].released = books[v].frontier
+        books[v].frontier = end = vec_if_above(end, books[v].frontier, end, books[v].frontier)
+        start[v], limit[v] = books[v].developed - books[v].wait, end - books[v].wait
+        tie = limit[v] + COHORT_TIE * (end - books[v].developed)
+        for k in range(WIDTH):
+            if not lines[v * WIDTH + k].law:
+                cohort_release_whole(
+                    lines + v * WIDTH + k, cohort_lanes(start + v)[k], cohort_lanes(&tie)[k],
+                    &books[v].heads, k,
+                )
+    for v in range(VECS):
+        cohort_release_part(&books[v].heads, start[v], limit[v])
+
+
 cdef inline void timed_find_due(books_t* books, line_t* lines) noexcept nogil:
-    cdef vec start = books.frontier, end = books.developed + books.advance
     cdef cohort_exit_t found
     cdef line_t* line
     cdef double content, developed, frontier
     cdef int k
-    books.frontier = vec_if_above(end, start, end, start)
     books.through = books.passing = books.lateness = vec_splat(0.0)
     books.stay = vec_splat(1.0)
     for k in range(WIDTH):
-        line, content = lines + k, timed_lanes(&books.held)[k]
-        developed, frontier = timed_lanes(&books.developed)[k], timed_lanes(&books.frontier)[k]
+        line, content = lines + k, cohort_lanes(&books.held)[k]
+        developed, frontier = cohort_lanes(&books.developed)[k], cohort_lanes(&books.frontier)[k]
         if line.law:
             found = cohort_release_by_law(
-                line, content, developed, timed_lanes(&start)[k], frontier
+                line, content, developed, cohort_lanes(&books.released)[k], frontier
             )
         else:
-            found = cohort_release_constant(line, content, developed, frontier)
-        timed_lanes(&books.due)[k] = found.due
-        timed_lanes(&books.moment)[k] = found.moment
-        timed_lanes(&books.staying)[k] = found.staying
-        if timed_lanes(&books.advance)[k] >= (line.law.cells[0].end if line.law else line.wait):
+            found = cohort_keep_rest(line, content, &books.heads, k)
+        cohort_lanes(&books.due)[k] = found.due
+        cohort_lanes(&books.moment)[k] = found.moment
+        cohort_lanes(&books.staying)[k] = found.staying
+        if cohort_lanes(&books.advance)[k] >= (line.law.cells[0].end if line.law else line.wait):
             timed_find_passage(books, line, k)
 
 
@@ -261,6 +278,7 @@ cdef void timed_open_step(block_t* block) noexcept nogil:
                 dt * timed_at_least(timed_port(block, TIMED_MORTALITY, entry)[v], 0.0),
                 &books[v].mortality,
             )
+        timed_release_constant(books, block.timed.lines + entry * LANES)
         for v in range(VECS):
             timed_find_due(books + v, block.timed.lines + entry * LANES + v * WIDTH)
         for v in range(VECS):
@@ -398,19 +416,19 @@ cdef inline void timed_append(books_t* books, line_t* lines) noexcept nogil:
     cdef double fresh, front, back, centre, stay, spared
     cdef int k
     for k in range(WIDTH):
-        line, fresh = lines + k, timed_lanes(&books.fresh)[k]
-        cohort_scale(line, timed_lanes(&books.survival)[k])
+        line, fresh = lines + k, cohort_lanes(&books.fresh)[k]
+        cohort_scale(line, cohort_lanes(&books.survival)[k])
         if not fresh > 0.0:
             continue
-        front, back = timed_lanes(&books.developed)[k], timed_lanes(&end)[k]
-        centre, stay = timed_lanes(&books.centre)[k], timed_lanes(&books.stay)[k]
-        if timed_lanes(&books.through)[k] > 0.0 and line.law:
+        front, back = cohort_lanes(&books.developed)[k], cohort_lanes(&end)[k]
+        centre, stay = cohort_lanes(&books.centre)[k], cohort_lanes(&books.stay)[k]
+        if cohort_lanes(&books.through)[k] > 0.0 and line.law:
             # A law's cohort has the mass that would be left if nobody finished.
-            spared = timed_lanes(&books.hazard)[k] * (1.0 - stay)
+            spared = cohort_lanes(&books.hazard)[k] * (1.0 - stay)
             fresh *= exp(spared * (centre - 1.0))
-            fresh /= max(1.0 - timed_lanes(&books.through)[k], 1e-16)
+            fresh /= max(1.0 - cohort_lanes(&books.through)[k], 1e-16)
             centre += spared * centre * (1.0 - centre) * (1.0 / 3.0)
-        elif timed_lanes(&books.through)[k] > 0.0:
+        elif cohort_lanes(&books.through)[k] > 0.0:
             front = back - (back - front) * stay
         cohort_append(line, cohort_shaped(front, back, fresh, centre))
     books.developed = end
