@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from malcore.plan import Plan
 
-__all__ = ["FIRST_SIGN_STATE", "INCIDENT_COLUMNS", "Worker", "failed", "survey"]
+__all__ = ["FIRST_SIGN_STATE", "INCIDENT_COLUMNS", "Worker", "failed", "stray_lag", "survey"]
 
 FIRST_SIGN_STATE: Final[int]
 INCIDENT_COLUMNS: Final[int]
